@@ -1,0 +1,37 @@
+-- Twin of bucket.py. s = {when, used, part}
+do
+  local function drain(s, units, part)
+    part = part + s[3]
+    if part >= s.period then units, part = units + 1, part - s.period end
+    if s[2] > units then s[2], s[3] = s[2] - units, part else s[2], s[3] = 0, 0 end
+  end
+
+  local function falls_to(s, level)
+    local wait, rest = muldiv(s[2] - level - 1, s.period, s.limit)
+    local last, over = divmod(rest + s.period - s[3], s.limit)
+    return s[1] + min(wait + last + min(over, 1), FOREVER)
+  end
+
+  algorithms.b = {
+    save = save,
+    falls_to = falls_to,
+
+    advance = function(s, now)
+      local when, used, part = load(s.key)
+      if not when or part >= s.period then when, used, part = now, 0, 0 end
+      s[1], s[2], s[3] = max(when, now), used, part
+      if now > when then drain(s, muldiv(now - when, s.limit, s.period)) end
+      return s[2]
+    end,
+
+    add = function(s, now, cost)
+      s[2] = s[2] + cost
+      return falls_to(s, 0)
+    end,
+
+    refund = function(s, cost, stamp)
+      local units, part = muldiv(max(stamp - s[1], 0), s.limit, s.period)
+      if units >= cost then drain(s, cost, 0) else drain(s, units, part) end
+    end,
+  }
+end
