@@ -1,0 +1,93 @@
+"""From a Django cache to the backend that is exact on it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+from django.core.cache import caches
+from django.core.cache.backends.db import DatabaseCache
+from django.core.cache.backends.dummy import DummyCache
+from django.core.cache.backends.filebased import FileBasedCache
+from django.core.cache.backends.locmem import LocMemCache
+from django.core.cache.backends.memcached import PyLibMCCache, PyMemcacheCache
+from django.core.cache.backends.redis import RedisCache
+from django.core.signals import setting_changed
+from django.db import router
+from django.utils.connection import ConnectionProxy
+
+from .base import Backend, NullStore
+from .cas import CasBackend
+from .database import DatabaseNode
+from .files import FileNode
+from .locmem import LocMemStore
+from .memcached import PylibmcNode, PymemcacheNode
+from .plain import PlainBackend
+from .redis import adapters
+
+# Per process: Django makes a cache instance per thread, and under ASGI per request.
+_backends: dict[Hashable, Backend] = {}
+
+
+def backend_for_cache(cache: Any, timeout: float) -> Backend:
+    key = cache._alias if isinstance(cache, ConnectionProxy) else _fingerprint(cache)
+    backend = _backends.get((key, timeout))
+    if backend is None:
+        instance = caches[cache._alias] if isinstance(cache, ConnectionProxy) else cache
+        same = _fingerprint(instance), timeout
+        backend = _backends.get(same) or _backends.setdefault(same, _build(instance, timeout))
+        _backends[key, timeout] = backend
+    return backend
+
+
+def _fingerprint(cache: Any) -> Hashable:
+    """Equal for all instances made from one entry of CACHES."""
+    fields = vars(cache)
+    if "_throttles_fingerprint" not in fields:
+        place = [fields[name] for name in ("_server", "_servers", "_table", "_dir") if name in fields]
+        if isinstance(cache, LocMemCache):
+            place = [id(fields["_expire_info"])]
+        # Sentinel's client adds its pool class to the options on first use.
+        options = dict(fields.get("_options") or fields.get("_params", {}).get("OPTIONS", {}))
+        options.pop("CONNECTION_POOL_CLASS", None)
+        keys = tuple(fields.get(name) for name in ("key_prefix", "version", "key_func"))
+        known = place or isinstance(cache, DummyCache)
+        fields["_throttles_fingerprint"] = (type(cache), repr((place, options)), keys) if known else _alias_of(cache)
+    fingerprint: Hashable = fields["_throttles_fingerprint"]
+    return fingerprint
+
+
+def _alias_of(cache: Any) -> Hashable:
+    return next((alias for alias in caches if getattr(caches._connections, alias, None) is cache), id(cache))  # type: ignore[attr-defined]
+
+
+def _build(cache: Any, timeout: float) -> Backend:
+    private: Any = cache  # Django has no public way to any of this
+    if isinstance(cache, DummyCache):
+        return NullStore()
+    if isinstance(cache, LocMemCache):
+        return LocMemStore(cache)
+    if isinstance(cache, RedisCache):
+        return adapters.for_client(private._cache.get_client(write=True), cache.make_key, timeout)
+    if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
+        return adapters.for_django_redis(cache, timeout)
+    if isinstance(cache, (PyMemcacheCache, PyLibMCCache)):
+        node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
+        return CasBackend([node(server, private._options, timeout) for server in cache.client_servers], cache.make_key)
+    if isinstance(cache, DatabaseCache):
+        alias = router.db_for_write(cache.cache_model_class)
+        return CasBackend([DatabaseNode(alias, private._table, timeout)], cache.make_key)
+    if isinstance(cache, FileBasedCache):
+        return CasBackend([FileNode(private._dir)], cache.make_key)
+    alias_or_id = _alias_of(cache)
+    # Through a proxy where there is one, since an unknown backend may not be thread-safe.
+    shared = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
+    return PlainBackend(shared, f"cache {type(cache).__name__}")
+
+
+def _forget(setting: str, **kwargs: Any) -> None:
+    if setting in ("CACHES", "DATABASE_ROUTERS", "DRF_THROTTLES"):
+        _backends.clear()
+
+
+setting_changed.connect(_forget)

@@ -1,0 +1,103 @@
+"""The store operation as read, compute, and write if nothing has changed."""
+
+from __future__ import annotations
+
+import random
+import time
+import zlib
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..algorithms.step import step
+from ..decision import RESET, Decision, Entry, Mode
+from .base import GRACE_MS, digest, name_of, wall_clock
+from .io import Channel, Steps
+from .remote import Node, Place, Remote, too_busy
+
+MAX_TRIES = 100
+MAX_SECONDS = 3.0
+
+Call = tuple[str, Mode, Entry, "int | None"]
+
+_jitter = random.SystemRandom()  # leaves the application's seeded generator alone
+
+
+class Contended(Exception):
+    """Another writer is in the way; try again."""
+
+
+class CasNode(Node, Channel):
+    """A server that can swap one value at a time."""
+
+    @abstractmethod
+    def read(self, name: str) -> tuple[bytes | None, Any]:
+        """The value, and a token that `write` uses to notice a change."""
+
+    @abstractmethod
+    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+        """Store `data` for at least `seconds`, unless the value changed since it was read."""
+
+    @abstractmethod
+    def delete(self, name: str) -> None: ...
+
+    def apply(
+        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
+    ) -> Steps[list[Decision]]:
+        return [(yield self, (names[0], mode, entries[0], now))]
+
+    def call(self, argument: Call) -> Decision:
+        name, mode, entry, now = argument
+        deadline = time.monotonic() + MAX_SECONDS
+        for tries in range(MAX_TRIES):
+            try:
+                return self._try(name, mode, entry, now)
+            except Contended:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(_jitter.uniform(0, min(0.0005 * 2**tries, 0.03)))
+        return too_busy([entry], now)[0]
+
+    def _try(self, name: str, mode: Mode, entry: Entry, now: int | None) -> Decision:
+        if mode is RESET:
+            self.delete(name)
+        data, token = self.read(name)
+        algorithm = entry.rule.algorithm
+        # The checksum makes anything that is not ours read as a new client.
+        state = algorithm.load(data[4:]) if data and len(data) > 4 and data == _sealed(data[4:]) else None
+        clock = wall_clock() if now is None else now
+        state, expires, decision = step(state, clock, entry, mode)
+        if expires is not None:
+            # These stores expire by whole seconds, and up to one early.
+            seconds = (expires - clock) // 1_000_000 + 3 + (0 if now is None else GRACE_MS // 1000)
+            if not self.write(name, _sealed(algorithm.dump(state, entry.rule)), token, seconds):
+                raise Contended
+        return decision
+
+
+def _sealed(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "big") + data
+
+
+def from_hex(text: object) -> bytes | None:
+    """For stores that hold text. Hex, unlike base64, survives a case-blind comparison."""
+    try:
+        return bytes.fromhex(text) if isinstance(text, str) else None
+    except ValueError:
+        return None
+
+
+class CasBackend(Remote):
+    def __init__(self, nodes: Sequence[CasNode], make_key: Callable[[str], str]) -> None:
+        super().__init__(", ".join(node.breaker.label for node in nodes))
+        self.nodes = nodes
+        self._make_key = make_key
+
+    def name(self, entry: Entry) -> str:
+        return self._make_key(name_of(entry))
+
+    def locate(self, name: str) -> Place:
+        if len(self.nodes) == 1:
+            return Place(self.nodes[0], name)
+        # Rendezvous hashing: adding a server moves only the keys that it takes over.
+        return Place(max(self.nodes, key=lambda node: digest(node.breaker.label + name)), name)

@@ -1,0 +1,91 @@
+"""FileBasedCache's directory: one file per counter, replaced under a file lock."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+from django.core.files import locks
+
+from ..decision import Decision
+from ..errors import StoreUnavailable
+from .base import KEY_FORMAT
+from .cas import Call, CasNode, Contended
+
+SUFFIX = ".djcache"  # what cache.clear() deletes
+SWEEP_SECONDS = 60
+
+
+class FileNode(CasNode):
+    """A file's modification time is its expiry."""
+
+    def __init__(self, directory: str) -> None:
+        super().__init__(f"files in {directory}")
+        self._directory = Path(directory)
+        self._unswept: list[str] = []
+        self._sweep_at = 0.0
+
+    def call(self, argument: Call) -> Decision:
+        try:
+            return super().call(argument)
+        except PermissionError:
+            raise  # a fault of set-up, which no wait will mend
+        except OSError as error:
+            raise StoreUnavailable(f"{type(error).__name__}: {error}") from error
+
+    def read(self, name: str) -> tuple[bytes | None, Any]:
+        try:
+            data = self._path(name).read_bytes()
+        except FileNotFoundError:
+            return None, None
+        return data, data
+
+    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+        self._sweep()
+        path = self._path(name)
+        with self._locked(path) as scratch:
+            if self.read(name)[1] != token:
+                return False
+            scratch.write_bytes(data)
+            os.utime(scratch, (time.time() + seconds,) * 2)
+            scratch.replace(path)
+        return True
+
+    def delete(self, name: str) -> None:
+        path = self._path(name)
+        with self._locked(path):
+            path.unlink(missing_ok=True)
+
+    def _path(self, name: str) -> Path:
+        return self._directory / f"{KEY_FORMAT}-{blake2b(name.encode(), digest_size=16).hexdigest()}{SUFFIX}"
+
+    @contextmanager
+    def _locked(self, path: Path) -> Iterator[Path]:
+        """Hold one of 16 locks, and give the scratch file that goes with it."""
+        self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = self._directory / f"{KEY_FORMAT}-{path.stem[-1]}.lock"
+        with lock.open("ab") as file:
+            # Not blocking: a frozen holder must not hang every other worker.
+            if not locks.lock(file, locks.LOCK_EX | locks.LOCK_NB):
+                raise Contended
+            try:
+                yield lock.with_suffix(".tmp")
+            finally:
+                locks.unlock(file)
+
+    def _sweep(self) -> None:
+        """Look at two files per write, and delete them if they have expired."""
+        if not self._unswept and time.monotonic() > self._sweep_at:
+            self._sweep_at = time.monotonic() + SWEEP_SECONDS
+            self._unswept = [path.name for path in self._directory.glob(f"{KEY_FORMAT}-*{SUFFIX}")]
+        for _ in range(2):
+            with suppress(IndexError, FileNotFoundError, Contended):
+                path = self._directory / self._unswept.pop()
+                with self._locked(path):
+                    if path.stat().st_mtime < time.time():
+                        path.unlink()

@@ -1,0 +1,116 @@
+"""memcached, through our own clients: Django's hide outages, and some reconnect per request."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from ..errors import StoreUnavailable
+from .cas import CasNode
+from .pool import Idle
+
+MAX_RELATIVE_TTL = 30 * 86_400  # memcached reads a longer one as a date
+
+
+class MemcachedNode(CasNode):
+    _outages: tuple[type[Exception], ...]
+
+    def __init__(self, server: str, options: dict[str, Any], timeout: float) -> None:
+        super().__init__(f"memcached://{server}")
+        self._timeout = timeout
+        self._clients = Idle(self._factory(server, options), self._close)
+
+    @abstractmethod
+    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]: ...
+
+    @staticmethod
+    @abstractmethod
+    def _close(client: Any) -> None: ...
+
+    @abstractmethod
+    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object: ...
+
+    def read(self, name: str) -> tuple[bytes | None, Any]:
+        data, token = self._send(lambda client: client.gets(name), repeatable=True)
+        if token is not None and not int(token):
+            raise RuntimeError(f"{self.breaker.label} runs with compare-and-swap off. Start it without -C.")
+        return data if isinstance(data, bytes) else None, token
+
+    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+        ttl = seconds if seconds <= MAX_RELATIVE_TTL else int(time.time()) + seconds
+        if ttl >= 2**31:
+            ttl = 0  # past the last date that memcached can hold: keep it until it is evicted
+        if token is None:
+            return bool(self._send(lambda client: client.add(name, data, ttl)))
+        return bool(self._send(lambda client: self._swap(client, name, data, token, ttl)))
+
+    def delete(self, name: str) -> None:
+        self._send(lambda client: client.delete(name), repeatable=True)
+
+    def _send(self, command: Callable[[Any], Any], repeatable: bool = False) -> Any:
+        client, reused = self._clients.take()
+        started = time.monotonic()
+        try:
+            answer = command(client)
+        except self._outages as error:
+            self._close(client)
+            self._clients.drop_all()
+            # A quick failure may be a connection that was closed while idle.
+            if repeatable and reused and time.monotonic() - started < self._timeout / 2:
+                return self._send(command)
+            raise StoreUnavailable(self._describe(error)) from error
+        self._clients.give(client)
+        return answer
+
+    def _describe(self, error: Exception) -> str:
+        return f"{type(error).__name__}: {error}"
+
+
+class PymemcacheNode(MemcachedNode):
+    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]:
+        from pymemcache import Client, exceptions
+
+        self._outages = (OSError, exceptions.MemcacheServerError, exceptions.MemcacheUnknownError)
+        accepted = inspect.signature(Client).parameters
+        settings = {key: value for key, value in options.items() if key in accepted}
+        settings.update(serde=None, serializer=None, deserializer=None, ignore_exc=False, default_noreply=False)
+        settings.update(connect_timeout=self._timeout, timeout=self._timeout, no_delay=True)
+        return lambda: Client(server, **settings)
+
+    @staticmethod
+    def _close(client: Any) -> None:
+        client.close()
+
+    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object:
+        return client.cas(name, data, token, ttl)
+
+
+class PylibmcNode(MemcachedNode):
+    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]:
+        import pylibmc
+
+        self._outages = (pylibmc.Error,)
+        self._not_found: type[Exception] = pylibmc.NotFound
+        ms = max(round(self._timeout * 1000), 1)
+        behaviors = {"cas": True, "tcp_nodelay": True, "connect_timeout": ms, "_poll_timeout": ms}
+        settings = {key: options[key] for key in ("binary", "username", "password") if key in options}
+        return lambda: pylibmc.Client([server], behaviors=behaviors, **settings)
+
+    @staticmethod
+    def _close(client: Any) -> None:
+        client.disconnect_all()
+
+    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object:
+        try:
+            return client.cas(name, data, token, ttl)
+        except self._not_found:
+            return False
+
+    def _describe(self, error: Exception) -> str:
+        # pylibmc has no class of its own for a refused password.
+        if "AUTHENTICATION" in str(error).upper():
+            raise error
+        return super()._describe(error)

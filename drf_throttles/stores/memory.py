@@ -1,0 +1,104 @@
+"""Counters in this process, under one lock."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..algorithms.step import step
+from ..decision import CHARGE, PEEK, RESET, Decision, Entry, Mode
+from .base import GRACE_MS, Backend, Store, digest, wall_clock
+
+MAX_COUNTERS = 1_000_000
+SWEEP_BATCH = 16
+SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
+
+_EPOCH = time.time_ns() - time.monotonic_ns()
+
+
+def steady_clock() -> int:
+    """Monotonic, but counted from the epoch so that fixed windows turn on the hour."""
+    return (time.monotonic_ns() + _EPOCH) // 1000
+
+
+class _Counter:
+    __slots__ = ("expires", "name", "state")
+    expires: int
+    name: str
+    state: Any
+
+
+class MemoryStore(Store, Backend):
+    label = "memory"
+    per_process = True
+
+    def __init__(self, clock: Callable[[], int] = wall_clock, capacity: int = MAX_COUNTERS) -> None:
+        self._clock = clock
+        self._capacity = capacity
+        self._lock = threading.Lock()
+        self._counters: OrderedDict[str, _Counter] = OrderedDict()  # least recently seen first
+        self._rounds: deque[_Counter] = deque()  # the order in which the sweeper visits
+        self._sweep_at = 0
+
+    def __len__(self) -> int:
+        return len(self._counters)
+
+    def store(self, on_error: str, deny_cache: float = 0) -> Store:
+        return self
+
+    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
+        names = [(e.key if len(e.key) < 100 else digest(e.key)) + e.rule.tag for e in entries]
+        return self.apply_to(names, mode, entries, now)
+
+    def apply_to(self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
+        with self._lock:
+            clock = self._clock()
+            if clock >= self._sweep_at:
+                self._sweep_at = 0 if self._sweep(clock, SWEEP_BATCH) else clock + SWEEP_PAUSE
+            if len(names) == 1:
+                return [self._step(names[0], mode, entries[0], now, clock)]
+            pairs = list(zip(names, entries, strict=True))
+            if mode is CHARGE:
+                trial = [self._step(name, PEEK, entry, now, clock) for name, entry in pairs]
+                if not all(trial):
+                    return trial
+            return [self._step(name, mode, entry, now, clock) for name, entry in pairs]
+
+    def _step(self, name: str, mode: Mode, entry: Entry, now: int | None, clock: int) -> Decision:
+        counters = self._counters
+        if mode is RESET:
+            counters.pop(name, None)
+        counter = counters.get(name)
+        state, expires, decision = step(counter and counter.state, clock if now is None else now, entry, mode)
+        if counter:
+            counters.move_to_end(name)
+        if expires is not None:
+            counter = counter or self._insert(name, clock)
+            counter.state = state
+            counter.expires = expires if now is None else clock + expires - now + GRACE_MS * 1000
+        return decision
+
+    def _insert(self, name: str, clock: int) -> _Counter:
+        self._sweep(clock, 2)  # more than one per newcomer, so the sweeper cannot fall behind
+        if len(self._counters) >= self._capacity:
+            self._counters.popitem(last=False)
+        counter = self._counters[name] = _Counter()
+        counter.name = name
+        self._rounds.append(counter)
+        return counter
+
+    def _sweep(self, clock: int, count: int) -> bool:
+        """Free what has expired among the next few counters, so that no call pays for them all."""
+        counters, rounds = self._counters, self._rounds
+        before = len(rounds)
+        for _ in range(min(count, before)):
+            counter = rounds.popleft()
+            if counters.get(counter.name) is counter:
+                if counter.expires > clock:
+                    rounds.append(counter)
+                else:
+                    del counters[counter.name]
+        return len(rounds) < before

@@ -1,0 +1,48 @@
+"""Idle connections, kept per process."""
+
+from __future__ import annotations
+
+import os
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+MAX_IDLE = 64
+
+
+class Idle:
+    """Never full and never waits: a caller who finds none idle opens its own."""
+
+    def __init__(self, make: Callable[[], Any], close: Callable[[Any], object]) -> None:
+        self._make = make
+        self._close = close
+        self._idle: list[Any] = []
+        self._pid = os.getpid()
+        weakref.finalize(self, _close_all, self._idle, close)
+
+    def take(self) -> tuple[Any, bool]:
+        """A connection, and whether it has been used before."""
+        # Compared on every call, since some servers fork without running Python's fork hooks.
+        if self._pid != os.getpid():
+            self.drop_all()
+            self._pid = os.getpid()
+        try:
+            return self._idle.pop(), True
+        except IndexError:
+            return self._make(), False
+
+    def give(self, connection: Any) -> None:
+        if len(self._idle) < MAX_IDLE:
+            self._idle.append(connection)
+        else:
+            self._close(connection)
+
+    def drop_all(self) -> None:
+        _close_all(self._idle, self._close)
+
+
+def _close_all(idle: list[Any], close: Callable[[Any], object]) -> None:
+    with suppress(IndexError):
+        while True:
+            close(idle.pop())

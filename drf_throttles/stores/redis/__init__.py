@@ -1,0 +1,1 @@
+"""Redis and Valkey. Nothing here imports a driver until it is used."""

@@ -1,0 +1,138 @@
+"""The store operation as one script call, on a lone server or behind Sentinel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ...decision import Decision, Entry, Mode
+from ...errors import StoreUnavailable
+from ..base import name_of, tagged_name_of
+from ..io import Steps
+from ..remote import Node, Place, Remote
+from .script import pack, script_for, unpack
+from .server import Command, Server, error_code
+
+# Error replies that mean "not now". Any other is a bug or a fault of set-up, and is raised.
+_OUTAGES = {"BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY"}
+
+
+class RedisNode(Node):
+    def __init__(self, server: Server, label: str | None = None) -> None:
+        super().__init__(label or server.label)
+        self.server = server
+        self._shebang = True
+
+    def apply(
+        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
+    ) -> Steps[list[Decision]]:
+        reply = yield from self._evaluate(self.server, names, mode, entries, now)
+        return self._decisions(reply, mode, entries)
+
+    def _evaluate(
+        self,
+        server: Server,
+        names: Sequence[str],
+        mode: Mode,
+        entries: Sequence[Entry],
+        now: int | None,
+        *first: Command,
+    ) -> Steps[Any]:
+        """Send the script. It is sent again only after a reply that says it did not run."""
+        algorithms = [entry.rule.algorithm for entry in entries]
+        arguments = (len(names), *names, pack(mode, entries, now))
+        sha, source = script_for(self._shebang, *algorithms)
+        reply = yield server, [*first, (b"EVALSHA", sha, *arguments)]
+        if type(reply) is not bytes and error_code(reply) == "NOSCRIPT":
+            reply = yield server, [*first, (b"EVAL", source, *arguments)]
+            if type(reply) is not bytes and "unexpected symbol near '#'" in str(reply):  # before Redis 7
+                self._shebang = False
+                reply = yield server, [*first, (b"EVAL", script_for(False, *algorithms)[1], *arguments)]
+        return reply
+
+    def _decisions(self, reply: Any, mode: Mode, entries: Sequence[Entry]) -> list[Decision]:
+        if type(reply) is bytes:
+            return unpack(reply, mode, entries)
+        # Before Redis 7 the code is inside a script error: "... -OOM command not allowed".
+        if error_code(reply) in _OUTAGES or any(f" -{code} " in str(reply) for code in _OUTAGES):
+            raise StoreUnavailable(f"{type(reply).__name__}: {reply}") from reply
+        raise reply
+
+
+class SentinelNode(RedisNode):
+    """Asks the sentinels for the primary at first, and again after every failure."""
+
+    def __init__(self, template: Server, sentinels: list[Server], service: str) -> None:
+        super().__init__(template, f"redis+sentinel://{service}")
+        self._sentinels = sentinels
+        self._service = service
+        self._address: tuple[str, int] | None = None
+        self._trusted = False
+
+    def apply(
+        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
+    ) -> Steps[list[Decision]]:
+        try:
+            for _ in range(2):
+                if not self._trusted:
+                    yield from self._discover()
+                reply = yield from self._evaluate(self.server, names, mode, entries, now)
+                if type(reply) is bytes or error_code(reply) != "READONLY":
+                    break
+                self._trusted = False
+            return self._decisions(reply, mode, entries)
+        except StoreUnavailable:
+            self._trusted = False
+            raise
+
+    def _discover(self) -> Steps[None]:
+        answered = False
+        for sentinel in self._sentinels:
+            try:
+                reply = yield sentinel, [(b"SENTINEL", b"GET-MASTER-ADDR-BY-NAME", self._service)]
+            except StoreUnavailable:
+                self._sentinels = sorted(self._sentinels, key=lambda other: other is sentinel)
+                continue
+            if isinstance(reply, Exception):
+                raise reply
+            answered = True
+            if reply:
+                address = reply[0].decode(), int(reply[1])
+                if address != self._address:
+                    self.server, self._address = self.server.at(*address), address
+                self._trusted = True
+                return
+        if answered:
+            raise LookupError(f"No sentinel knows a service named {self._service!r}.")
+        if self._address is None:  # otherwise the last known primary may well be fine
+            raise StoreUnavailable("no sentinel answers")
+
+
+class RedisBackend(Remote):
+    def __init__(self, node: RedisNode, make_key: Callable[[str], str]) -> None:
+        super().__init__(node.breaker.label)
+        self.node = node
+        self._place = Place(node, None)
+        self._make_key = make_key
+
+    def name(self, entry: Entry) -> str:
+        return self._make_key(name_of(entry))
+
+    def locate(self, name: str) -> Place:
+        return self._place
+
+
+class ShardedBackend(Remote):
+    """Independent servers, chosen by the cache's own hash ring."""
+
+    def __init__(self, nodes: dict[str, RedisNode], pick: Callable[[str], str], make_key: Callable[[str], str]) -> None:
+        super().__init__(", ".join(node.breaker.label for node in nodes.values()))
+        self._nodes = nodes
+        self._pick = pick
+        self._make_key = make_key
+
+    def name(self, entry: Entry) -> str:
+        return self._make_key(tagged_name_of(entry))
+
+    def locate(self, name: str) -> Place:
+        return Place(self._nodes[self._pick(name)], None)

@@ -1,0 +1,65 @@
+"""Backends for store URLs."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+from urllib.parse import parse_qsl, unquote, urlencode
+
+from ...errors import missing_extra
+from ..base import Backend
+from .cluster import ClusterBackend
+from .node import RedisBackend, RedisNode, SentinelNode
+from .server import Server
+
+SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster")
+
+
+@cache
+def backend_for_url(url: str, timeout: float) -> Backend:
+    """Connects to nothing yet. No error quotes the URL, which may hold a password."""
+    scheme, _, rest = url.partition("://")
+    if scheme not in SCHEMES or not rest:
+        raise ValueError(f"A store URL must start with one of {', '.join(f'{name}://' for name in SCHEMES)}")
+    scheme, _, topology = scheme.partition("+")
+    rest, _, query = rest.partition("?")
+    options = dict(parse_qsl(query))
+    prefix = options.pop("key_prefix", "")
+    sentinel_login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
+    tls = {key: value for key, value in options.items() if key.startswith("ssl_")}
+
+    def server(place: str, options: dict[str, str], **settings: Any) -> Server:
+        return _server(f"{scheme}://{place}?{urlencode(options)}", settings, timeout)
+
+    def make_key(name: str) -> str:
+        return prefix + name
+
+    if not topology:
+        return RedisBackend(RedisNode(server(rest, options)), make_key)
+    authority, _, path = rest.partition("/")
+    login, at, hosts = authority.rpartition("@")
+    if topology == "cluster":
+        if path not in ("", "0"):
+            raise ValueError("A cluster URL has no path: Redis Cluster has only database 0.")
+        return ClusterBackend([server(f"{login}{at}{host}", options) for host in hosts.split(",")], make_key)
+    service, _, db = path.partition("/")
+    if not service:
+        raise ValueError("A Sentinel URL needs a service name: redis+sentinel://host:26379/service/0")
+    places = [host if host.rpartition(":")[2].isdigit() else f"{host}:26379" for host in hosts.split(",")]
+    sentinels = [server(place, tls, **sentinel_login) for place in places]
+    return RedisBackend(
+        SentinelNode(server(f"{login}{at}primary/{db}", options), sentinels, unquote(service)), make_key
+    )
+
+
+def _server(url: str, settings: dict[str, Any], timeout: float) -> Server:
+    try:
+        import redis
+    except ImportError:
+        raise missing_extra("A store URL", "redis") from None
+    try:
+        pool = redis.ConnectionPool.from_url(url, **settings)
+        pool.make_connection()
+    except (TypeError, ValueError, redis.RedisError):
+        raise ValueError("The store URL has a bad port or option. Percent-encode any password in it.") from None
+    return Server(pool.connection_class, pool.connection_kwargs, timeout)

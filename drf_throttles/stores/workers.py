@@ -1,0 +1,74 @@
+"""A few threads that run blocking calls, so that a caller can stop waiting for one."""
+
+from __future__ import annotations
+
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, TypeVar
+
+from ..errors import StoreUnavailable
+
+T = TypeVar("T")
+
+MAX_THREADS = 4
+IDLE_SECONDS = 2.0
+MAX_TIMEOUTS = 20  # that one call may wait in all, while others make progress
+
+
+class Workers:
+    """Unlike ThreadPoolExecutor's, these threads leave when idle and never hold up an exit."""
+
+    def __init__(self, on_leaving: Callable[[], None]) -> None:
+        self._on_leaving = on_leaving
+        self._start()
+
+    def _start(self) -> None:
+        self._pid = os.getpid()
+        self._lock = threading.Lock()
+        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = queue.SimpleQueue()
+        self._threads = 0
+        self._unfinished = 0
+        self._last_success = 0.0
+
+    def run(self, job: Callable[[], T], timeout: float) -> T:
+        """Waiting in line is not an outage: give up only when no job has finished for `timeout`."""
+        if self._pid != os.getpid():
+            self._start()
+        future: Future[T] = Future()
+        with self._lock:
+            self._jobs.put((future, job))
+            self._unfinished += 1
+            if self._threads < min(self._unfinished, MAX_THREADS):
+                self._threads += 1
+                threading.Thread(target=self._work, name="drf-throttles", daemon=True).start()
+        for _ in range(MAX_TIMEOUTS):
+            if wait([future], timeout).done:
+                return future.result()
+            if time.monotonic() - self._last_success > timeout:
+                break
+        future.cancel()
+        raise StoreUnavailable(f"no answer in {timeout} s")
+
+    def _work(self) -> None:
+        while True:
+            try:
+                future, job = self._jobs.get(timeout=IDLE_SECONDS)
+            except queue.Empty:
+                with self._lock:
+                    if self._jobs.empty():
+                        self._threads -= 1
+                        break
+                continue
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                    self._last_success = time.monotonic()
+                except BaseException as error:  # raised again in the caller's thread
+                    future.set_exception(error)
+            with self._lock:
+                self._unfinished -= 1
+        self._on_leaving()
