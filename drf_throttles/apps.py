@@ -1,0 +1,14 @@
+from django.apps import AppConfig
+
+
+class ThrottlesConfig(AppConfig):
+    name = "drf_throttles"
+    verbose_name = "DRF throttles"
+
+    def ready(self) -> None:
+        from django.core.checks import register
+
+        from . import checks
+
+        register(checks.check_configuration, "drf_throttles")
+        register(checks.check_deployment, "drf_throttles", deploy=True)

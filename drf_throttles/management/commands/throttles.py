@@ -1,0 +1,118 @@
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+
+from ... import operations, routes
+from ...decision import PEEK, RESET, Decision
+from ...errors import StoreUnavailable
+from ...grammar import write_period
+from ...rules import rates_of
+from ...throttling import SimpleRateThrottle
+from ...throttling.options import options_of
+from ...throttling.rates import function_of
+
+
+class Command(BaseCommand):
+    help = "List the throttles of every route, or show or reset one client's limit."
+    requires_system_checks = ()
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("action", choices=["list", "show", "reset"])
+        parser.add_argument("scope", nargs="?")
+        parser.add_argument("identity", nargs="?", help="A user's primary key, or an address.")
+        parser.add_argument("--rate", help="The client's rate, for a scope whose rate is a function.")
+        parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        try:
+            report, lines = _list() if options["action"] == "list" else self._client(**options)
+        except (ValueError, ImproperlyConfigured) as error:
+            raise CommandError(error) from error
+        except StoreUnavailable as error:
+            raise CommandError(f"The store is down: {error}") from error
+        self.stdout.write(json.dumps(report, indent=2) if options["as_json"] else "\n".join(lines))
+
+    def _client(
+        self, action: str, scope: str | None, identity: str | None, rate: str | None, **options: Any
+    ) -> tuple[Any, list[str]]:
+        if scope is None or identity is None:
+            raise CommandError(f"Usage: throttles {action} SCOPE IDENTITY [--rate RATE] [--json]")
+        throttles = operations.throttles_for(scope, rate)
+        for throttle in throttles:
+            # An answer from this process's memory would mislead.
+            throttle.on_store_error, throttle.shadow = "raise", False
+            if options_of(throttle).backend(throttle.cache).per_process:
+                raise CommandError(
+                    f"Scope {scope!r} is counted in LocMemCache, which is per-process: this command cannot reach "
+                    "the counters of a running server. Use a shared cache, or restart the server to reset them."
+                )
+            if routes.is_custom(type(throttle), "get_cache_key"):
+                self.stderr.write(f"{type(throttle).__name__} makes its own keys; this assumes its cache_format.")
+        decisions = operations.apply(RESET if action == "reset" else PEEK, throttles, identity)
+        limits = list({json.dumps(limit): limit for limit in map(_limit, decisions)}.values())
+        lines = [f"{'Reset ' if action == 'reset' else ''}{identity} in {scope}:"]
+        for limit in limits:
+            state = "allowed" if limit["allowed"] else "refused"
+            if limit["retry_after"]:
+                state += f" for {limit['retry_after']:.0f} s"
+            lines.append(f"  {limit['remaining']} of {limit['limit']} left per {limit['period']}, {state}")
+        return {"scope": scope, "identity": identity, "limits": limits}, lines if limits else [*lines, "  no limit"]
+
+
+def _limit(decision: Decision) -> dict[str, Any]:
+    fields = ("allowed", "limit", "remaining", "reset_after", "retry_after")
+    period = write_period(decision._entry.rule.period // 1000)
+    return {"period": period, **{field: getattr(decision, field) for field in fields}}
+
+
+def _list() -> tuple[Any, list[str]]:
+    rows: dict[str, dict[str, Any]] = {}
+    for route in routes.routes():
+        throttles = [_describe(each) for each in routes.declared_throttles(route.view) if _counts(each, route.method)]
+        row: dict[str, Any] = {"route": route.path, "view": route.name, "throttles": throttles}
+        row["chosen_per_request"] = routes.chooses_throttles(route.view)
+        rows.setdefault(json.dumps(row), {**row, "methods": []})["methods"].append(route.method)
+    report = list(rows.values())
+    for path, callback in routes.callbacks():
+        if not routes.is_drf(callback):
+            view = f"{callback.__module__}.{getattr(callback, '__name__', type(callback).__name__)}"
+            report.append({"route": path, "view": view, "throttles": [], "chosen_per_request": False, "methods": []})
+    lines = []
+    for row in report:
+        lines.append(f"{row['route']}  {' '.join(row['methods']) or '(not a DRF view)'}  {row['view']}")
+        lines += ["    {class}  scope={scope}  rate={rate}  store={store}".format_map(t) for t in row["throttles"]]
+        if row["chosen_per_request"]:
+            lines.append("    (the view chooses its throttles per request)")
+        elif not row["throttles"]:
+            lines.append("    not throttled")
+    return report, lines
+
+
+def _counts(throttle: Any, method: str) -> bool:
+    return not isinstance(throttle, SimpleRateThrottle) or method in (options_of(throttle).methods or [method])
+
+
+def _describe(throttle: Any) -> dict[str, Any]:
+    ours = isinstance(throttle, SimpleRateThrottle)
+    return {
+        "class": type(throttle).__name__,
+        "scope": getattr(throttle, "scope", None),
+        "rate": _rate(throttle),
+        "store": options_of(throttle).backend(throttle.cache).label if ours else "its own",
+    }
+
+
+def _rate(throttle: Any) -> str:
+    if routes.computes_rate(throttle):
+        return "set by the class"
+    try:
+        rate = routes.declared_rate(throttle)
+        if function := function_of(rate, throttle):
+            return f"function {getattr(function, '__name__', type(function).__name__)}"
+        return "; ".join(map(str, rates_of(rate))) or "unlimited"
+    except (ValueError, ImproperlyConfigured) as error:
+        return f"error: {error}"

@@ -1,0 +1,78 @@
+"""Looking at one client's limit, and lifting it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rest_framework import throttling as drf
+
+from .conf import get_settings
+from .decision import PEEK, RESET, Decision, Mode, summarise
+from .identity import parse_address, spell
+from .routes import declared_throttles, routes
+from .rules import RateLike, unlimited
+from .throttling import GlobalRateThrottle, SimpleRateThrottle, UserRateThrottle
+from .throttling.claim import fold_ban
+from .throttling.options import options_of
+from .throttling.rates import function_of
+
+__all__ = ["peek", "reset"]
+
+
+def peek(scope: str, identity: object, *, rate: RateLike = None) -> Decision:
+    """What a user (or its pk) or an address has left in `scope`. Give `rate` where that is a function."""
+    decisions = apply(PEEK, throttles_for(scope, rate), identity)
+    return summarise(decisions) if decisions else unlimited()
+
+
+def reset(scope: str, identity: object, *, rate: RateLike = None) -> None:
+    """Forget what they have used in `scope`, and lift any ban."""
+    apply(RESET, throttles_for(scope, rate), identity)
+
+
+def throttles_for(scope: str, rate: Any) -> list[SimpleRateThrottle]:
+    """One of each class that counts in this scope, since the class knows the store and the algorithm."""
+    found = {}
+    for route in routes():
+        for throttle in declared_throttles(route.view):
+            if isinstance(throttle, SimpleRateThrottle) and throttle.scope == scope:
+                found[type(throttle), repr(vars(throttle))] = throttle
+    throttles = list(found.values()) or _unrouted(scope)
+    for throttle in throttles:
+        if rate is not None:
+            throttle.rate = rate
+        throttle.__init__()  # type: ignore[misc]
+        if rate is not None or isinstance(throttle, drf.ScopedRateThrottle):
+            throttle._use_rate(throttle.get_rate() if rate is None else rate)
+        if function_of(throttle.rate, throttle):
+            raise ValueError(f"The rate of scope {scope!r} is a function. Say which rate this client has.")
+    return throttles
+
+
+def _unrouted(scope: str) -> list[SimpleRateThrottle]:
+    """For a scope that views reach only through `get_throttles`."""
+    classes, pending = [], [SimpleRateThrottle]
+    while pending:
+        pending += (cls := pending.pop()).__subclasses__()
+        if cls.scope == scope and (getattr(cls, "rate", None) or scope in cls.THROTTLE_RATES):
+            classes.append(cls)
+    if not classes and scope not in SimpleRateThrottle.THROTTLE_RATES:
+        raise ValueError(f"No throttle has the scope {scope!r}.")
+    throttles = [object.__new__(cls) for cls in classes or [UserRateThrottle]]
+    for throttle in throttles:
+        throttle.scope = scope
+    return throttles
+
+
+def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object) -> list[Decision]:
+    address = parse_address(identity)
+    ident = spell(address, get_settings().IPV6_PREFIX) if address else getattr(identity, "pk", identity)
+    decisions: list[Decision] = []
+    for throttle in throttles:
+        options = options_of(throttle)
+        if rules := throttle._rules(throttle.rate, options):
+            who = "all" if type(throttle).get_identity is GlobalRateThrottle.get_identity else ident
+            key = throttle.cache_format % {"scope": throttle.scope, "ident": who}
+            store = options.backend(throttle.cache).store(options.on_store_error)
+            decisions += fold_ban(store.apply(mode, throttle._entries(key, rules, options, 1, 0), throttle._clock()))
+    return decisions

@@ -1,0 +1,121 @@
+"""The project's DRF views and their throttles, found without running a request."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.urls import URLResolver, get_resolver
+from rest_framework import throttling as drf
+
+from . import decorators
+from .throttling import CombinedThrottle
+
+
+class Route(NamedTuple):
+    path: str
+    method: str
+    view: Any
+
+    @property
+    def name(self) -> str:
+        return f"{type(self.view).__module__}.{type(self.view).__name__}"
+
+
+def callbacks() -> Iterator[tuple[str, Any]]:
+    """Every URL pattern's path and view function."""
+    if getattr(settings, "ROOT_URLCONF", None):
+        yield from _walk(get_resolver(), "")
+
+
+def _walk(resolver: URLResolver, prefix: str) -> Iterator[tuple[str, Any]]:
+    for pattern in resolver.url_patterns:
+        path = prefix + str(pattern.pattern).removeprefix("^").removesuffix("$")
+        if isinstance(pattern, URLResolver):
+            yield from _walk(pattern, path)
+        else:
+            yield "/" + path, pattern.callback
+
+
+def is_drf(callback: Any) -> bool:
+    return hasattr(getattr(callback, "cls", None), "throttle_classes")
+
+
+def routes() -> Iterator[Route]:
+    for path, callback in callbacks():
+        if is_drf(callback):
+            cls = callback.cls
+            handled = getattr(callback, "actions", None) or [
+                name for name in cls.http_method_names if hasattr(cls, name)
+            ]
+            for method in sorted(set(handled) - {"head", "options"}) or ["options"]:
+                yield Route(path, method.upper(), make_view(callback, method))
+
+
+def make_view(callback: Any, method: str) -> Any:
+    """An instance as `as_view` would set it up, short of the request."""
+    view = callback.cls(**getattr(callback, "initkwargs", {}))
+    if actions := getattr(callback, "actions", None):
+        view.action_map = {"head": actions["get"], **actions} if "get" in actions else actions
+        for name, action in view.action_map.items():
+            setattr(view, name, getattr(view, action))
+        view.action = "metadata" if method.lower() == "options" else view.action_map.get(method.lower())
+    elif hasattr(view, "get") and not hasattr(view, "head"):
+        view.head = view.get
+    decorators.apply_options(view, method)
+    return view
+
+
+def chooses_throttles(view: Any) -> bool:
+    """Whether the view picks its throttles per request, so that its declared ones may not be all."""
+    cls = type(view)
+    return is_custom(cls, "get_throttles") or isinstance(getattr(cls, "throttle_classes", None), property)
+
+
+def declared_throttles(view: Any) -> list[Any]:
+    """Instances with their scope, members in place of a combination. No `__init__` of theirs has run."""
+    if isinstance(getattr(type(view), "throttle_classes", None), property):
+        return []
+    return flatten([object.__new__(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
+
+
+def flatten(throttles: Any, view: Any) -> list[Any]:
+    found = []
+    for throttle in throttles:
+        if isinstance(throttle, CombinedThrottle):
+            found += flatten(throttle._members(), view)
+        elif isinstance(throttle, drf.ScopedRateThrottle):
+            throttle.scope = getattr(view, throttle.scope_attr, None)
+            if throttle.scope or is_custom(type(throttle), "allow_request"):
+                found.append(throttle)
+        else:
+            found.append(throttle)
+    return found
+
+
+def is_custom(cls: type, *names: str) -> bool:
+    """Whether the project, rather than DRF or this package, defines any of these."""
+    return any(name in vars(base) for base in custom_bases(cls) for name in names)
+
+
+def custom_bases(cls: type) -> list[type]:
+    libraries = ("builtins", "rest_framework", "drf_throttles")
+    return [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in libraries]
+
+
+def computes_rate(throttle: Any) -> bool:
+    """Whether only running the class can tell its rate."""
+    cls = type(throttle)
+    return (
+        not isinstance(throttle, drf.SimpleRateThrottle)
+        or is_custom(cls, "__init__", "get_rate", "parse_rate")
+        or any(isinstance(getattr(cls, name, None), property) for name in ("rate", "scope"))
+        or (isinstance(throttle, drf.ScopedRateThrottle) and is_custom(cls, "allow_request"))
+    )
+
+
+def declared_rate(throttle: Any) -> Any:
+    if isinstance(throttle, drf.ScopedRateThrottle):
+        return throttle.get_rate()
+    return getattr(throttle, "rate", None) or throttle.get_rate()

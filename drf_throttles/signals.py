@@ -1,0 +1,40 @@
+"""Signals. Each sends one keyword argument, `event`. A receiver's exception is logged, not raised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from django.dispatch import Signal
+
+from .decision import Decision
+from .errors import StoreUnavailable
+from .stores import breaker
+
+__all__ = ["Event", "decided", "store_down", "store_up"]
+
+decided = Signal()
+store_down = Signal()
+store_up = Signal()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """`outcome` is "allowed", "refused", "shadow_refused" or "unavailable"; for a store, "down" or "up"."""
+
+    outcome: str
+    store: str
+    scope: str | None = None
+    decision: Decision | None = None
+    throttle: Any = None
+    request: Any = None
+    view: Any = None
+    error: StoreUnavailable | None = None
+
+
+def _store_changed(label: str, error: StoreUnavailable | None) -> None:
+    signal, outcome = (store_down, "down") if error else (store_up, "up")
+    signal.send_robust(None, event=Event(outcome=outcome, store=label, error=error))
+
+
+breaker.listeners.append(_store_changed)

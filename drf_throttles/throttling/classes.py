@@ -1,0 +1,78 @@
+"""The ready-made throttles, which differ in whom they count."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from rest_framework import throttling as drf
+
+from .. import decorators
+from ..identity import credential_ident
+from ..rules import EXEMPTED
+from .base import SimpleRateThrottle
+
+if TYPE_CHECKING:
+    from rest_framework.request import Request
+    from rest_framework.views import APIView
+
+
+def _user_or_address(self: SimpleRateThrottle, request: Request, view: APIView) -> Any:
+    user = request.user
+    return user.pk if user and user.is_authenticated else self.get_ident(request)
+
+
+class AnonRateThrottle(SimpleRateThrottle, drf.AnonRateThrottle):
+    """Counts anonymous requests per address."""
+
+    def get_identity(self, request: Request, view: APIView) -> Any:
+        user = request.user
+        return EXEMPTED if user and user.is_authenticated else self.get_ident(request)
+
+
+class UserRateThrottle(SimpleRateThrottle, drf.UserRateThrottle):
+    """Counts per user, or per address when there is none."""
+
+    get_identity = _user_or_address
+
+
+class ScopedRateThrottle(SimpleRateThrottle, drf.ScopedRateThrottle):
+    """Counts per user or address, at the rate of the view's `throttle_scope`."""
+
+    get_identity = _user_or_address
+
+    def allow_request(self, request: Request, view: APIView) -> bool:
+        return not self._bind(request, view) or super().allow_request(request, view)
+
+    def _bind(self, request: Any, view: Any) -> bool:
+        if decorators.in_use:
+            decorators.apply_options(view, getattr(request, "method", ""))
+        self.scope = getattr(view, self.scope_attr, None)
+        if self.scope:
+            self._use_rate(self.get_rate())
+        return bool(self.scope)
+
+
+class BurstRateThrottle(UserRateThrottle):
+    scope = "burst"
+
+
+class SustainedRateThrottle(UserRateThrottle):
+    scope = "sustained"
+
+
+class CredentialRateThrottle(UserRateThrottle):
+    """Counts per token or API key; without one, per user or address."""
+
+    scope = "credential"
+
+    def get_identity(self, request: Request, view: APIView) -> Any:
+        return credential_ident(request.auth) or super().get_identity(request, view)
+
+
+class GlobalRateThrottle(SimpleRateThrottle):
+    """Counts everyone together."""
+
+    scope = "global"
+
+    def get_identity(self, request: Request, view: APIView) -> Any:
+        return "all"

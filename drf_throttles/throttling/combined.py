@@ -1,0 +1,160 @@
+"""Several throttles as one: all are charged or none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from django.core.exceptions import ImproperlyConfigured
+from rest_framework import throttling as drf
+
+from ..decision import CHARGE, PEEK, Decision, Mode, summarise
+from .base import BaseThrottle, SimpleRateThrottle
+from .claim import Claim
+from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
+from .exchange import exchange_of
+from .options import ATTRIBUTES
+
+if TYPE_CHECKING:
+    from rest_framework.request import Request
+    from rest_framework.views import APIView
+
+_HANDED_DOWN = (*ATTRIBUTES, "cache", "timer", "THROTTLE_RATES")
+_OUR_CHECKS = (SimpleRateThrottle.allow_request, ScopedRateThrottle.allow_request)
+
+
+class CombinedThrottle(BaseThrottle):
+    """Set `throttles`. Any other attribute set here, such as `methods`, holds for every member."""
+
+    throttles: Sequence[type[drf.BaseThrottle]] = ()
+
+    algorithm: Any = None
+    cost: Any = None
+    methods: Any = None
+    headers: Any = None
+    shadow: Any = None
+    ban_for: Any = None
+    on_store_error: Any = None
+    counted_statuses: Any = None
+    before_auth: Any = None
+    cache: Any = None
+    timer: Any = None
+    THROTTLE_RATES: Any = None
+
+    decision: Decision | None = None
+    _refusers: Sequence[Any] = ()
+
+    def allow_request(self, request: Request, view: APIView) -> bool:
+        members = list(self._members())
+        if any(map(wants_before_auth, members)) and (exchange := exchange_of(request)) and exchange.before_auth:
+            members = list(filter(wants_before_auth, members))
+        claims, loners, shadows = [], [], []
+        for member in members:
+            member.__init__()
+            if not isinstance(member, SimpleRateThrottle):
+                loners.append(member)
+            elif member.shadow:
+                shadows.append(member)
+            elif type(member).allow_request not in _OUR_CHECKS or member._records_itself():
+                loners.insert(0, member)  # before the foreign ones, which cannot be refunded
+            elif member._bind(request, view) and isinstance(claim := member._claim(request, view), Claim):
+                claims.append(claim)
+        ours = [member for member in members if isinstance(member, SimpleRateThrottle)]
+        admitted = False
+        try:
+            self._refusers = refusers = _charge(claims)
+            for member in loners:
+                # After a refusal, ask only those whose charge can be taken back, to learn their wait.
+                refundable = isinstance(member, SimpleRateThrottle) and not member._records_itself()
+                if (refundable or not refusers) and not member.allow_request(request, view):
+                    refusers.append(member)
+            admitted = not refusers
+        finally:
+            if not admitted:
+                for member in ours:
+                    if member._claimed:
+                        member._claimed.give_back()
+                        member._claimed.publish()
+        decisions = [member.decision for member in ours if member.decision is not None]
+        self.decision = summarise(decisions) if decisions else None
+        if admitted:
+            for member in shadows:
+                member.allow_request(request, view)
+        return admitted
+
+    def wait(self) -> float | None:
+        """Until all would pass; None if one of ours never can."""
+        waits = [(member.wait(), getattr(member, "decision", None)) for member in self._refusers]
+        if any(wait is None and isinstance(decision, Decision) for wait, decision in waits):
+            return None
+        return max((wait for wait, _ in waits if wait is not None), default=None)
+
+    def _members(self) -> Iterator[Any]:
+        """Instances with the handed-down attributes set. Their `__init__` has not run."""
+        classes = self.throttles
+        if not classes or not isinstance(classes, (list, tuple)) or not all(isinstance(c, type) for c in classes):
+            raise ImproperlyConfigured(f"{type(self).__name__}.throttles must be a list of throttle classes.")
+        shared = {name: value for name in _HANDED_DOWN if (value := getattr(self, name)) is not None}
+        for cls in classes:
+            member: Any = object.__new__(cls)
+            if shared and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
+                vars(member).update(shared)
+            if isinstance(member, CombinedThrottle) and cls.allow_request is CombinedThrottle.allow_request:
+                member.__init__()  # type: ignore[misc]
+                yield from member._members()
+            else:
+                yield member
+
+
+class BurstSustainedRateThrottle(CombinedThrottle):
+    throttles = (BurstRateThrottle, SustainedRateThrottle)
+
+
+def wants_before_auth(throttle: Any) -> bool:
+    if isinstance(throttle, CombinedThrottle):
+        return any(map(wants_before_auth, throttle._members()))
+    return isinstance(throttle, SimpleRateThrottle) and bool(throttle.before_auth)
+
+
+def _charge(claims: list[Claim]) -> list[Any]:
+    """Ask for all the claims in as few calls as their stores allow. Return the throttles that refuse."""
+    while True:
+        admitted = True
+        for batch in _batches(claims):
+            admitted = _ask(batch, CHARGE if admitted else PEEK) and admitted
+        if admitted:
+            for claim in claims:
+                claim.conclude(claim.decisions)
+            return []
+        refused = [claim for claim in claims if not all(claim.decisions)]
+        claims = [claim for claim in claims if claim not in refused]
+        refusers = [claim.throttle for claim in refused if not claim.conclude(claim.decisions)]
+        for claim in claims:
+            if refusers:
+                claim.conclude(claim.decisions)
+            else:  # every throttle_failure() waved it through, so the others must still count it
+                claim.give_back()
+        if refusers:
+            return refusers
+
+
+def _batches(claims: list[Claim]) -> list[list[Claim]]:
+    batches: list[list[Claim]] = []
+    for claim in claims:
+        for batch in batches:
+            if all(map(claim.can_share_call, batch)):
+                batch.append(claim)
+                break
+        else:
+            batches.append([claim])
+    return batches
+
+
+def _ask(batch: list[Claim], mode: Mode) -> bool:
+    first = min(batch, key=lambda claim: claim.options.deny_cache)
+    decisions = first.store.apply(mode, [entry for claim in batch for entry in claim.entries], first.now)
+    start = 0
+    for claim in batch:
+        claim.decisions = decisions[start : start + len(claim.entries)]
+        start += len(claim.entries)
+    return all(decisions)

@@ -1,0 +1,92 @@
+"""Throttles whose cost is known only from the response. They need the middleware."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sized
+from typing import TYPE_CHECKING, Any
+
+from django.core.exceptions import ImproperlyConfigured
+
+from ..decision import Rule
+from ..rates import MAX_COUNT, Rate
+from .classes import UserRateThrottle
+from .exchange import require_exchange
+from .options import Options
+
+if TYPE_CHECKING:
+    from django.http.response import HttpResponseBase
+    from rest_framework.request import Request
+    from rest_framework.views import APIView
+
+
+class BandwidthRateThrottle(UserRateThrottle):
+    """Counts the bytes of request and response bodies, at a rate such as "50MB/hour"."""
+
+    scope = "bandwidth"
+    _unit = "content-bytes"
+
+    def get_cost(self, request: Request, view: APIView) -> int:
+        body = getattr(getattr(request, "_request", request), "_stream", None)
+        if hasattr(request, "scope") and body is not None and not body.closed and body.seekable():
+            # Under ASGI the whole body has arrived, and may have come with no Content-Length.
+            position = body.tell()
+            size: int = body.seek(0, io.SEEK_END)
+            body.seek(position)
+            return size
+        try:
+            return min(max(int(request.META.get("CONTENT_LENGTH") or 0), 0), MAX_COUNT + 1)
+        except ValueError:
+            return 0  # Django reads no body then
+
+    def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        return super().get_final_cost(request, response) + require_exchange(request, self).bytes_sent
+
+
+class RecordRateThrottle(UserRateThrottle):
+    """Counts the records returned: a list's items, a page's `results`, or one for an object."""
+
+    scope = "records"
+
+    def get_cost(self, request: Request, view: APIView) -> int:
+        return 1
+
+    def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        data = getattr(response, "data", {})
+        if response.status_code >= 400 or data is None:
+            return 0
+        records = data.get("results") if isinstance(data, Mapping) else data
+        return len(records) if isinstance(records, Sized) and not isinstance(records, (str, Mapping)) else 1
+
+
+class ConcurrencyThrottle(UserRateThrottle):
+    """Allows `max_in_flight` requests at once. A slot that is never freed comes back after `lease` seconds."""
+
+    scope = "concurrency"
+    algorithm = "sliding_log"
+    max_in_flight: int | None = None
+    lease: float = 60
+
+    _unit = "concurrent-requests"
+    _holds_slot = True
+
+    def get_rate(self) -> Any:
+        if self.max_in_flight is None and self.scope in self.THROTTLE_RATES:
+            return super().get_rate()
+        try:
+            return Rate(self.max_in_flight, seconds=self.lease)
+        except ValueError as error:
+            raise ImproperlyConfigured(
+                f"{type(self).__name__} needs max_in_flight (a count) and lease (seconds): {error}."
+            ) from None
+
+    def get_cost(self, request: Request, view: APIView) -> int:
+        return self.cost
+
+    def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        return 0
+
+    def _rules(self, rate: Any, options: Options) -> tuple[Rule, ...]:
+        if options.algorithm != "sliding_log":  # any other would free slots that are still held
+            raise ImproperlyConfigured(f"{type(self).__name__}.algorithm must stay 'sliding_log'.")
+        return super()._rules(rate, options)

@@ -1,0 +1,122 @@
+"""A throttle's `rate`, and DRF's (num_requests, duration) pair, as rules."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+import warnings
+from functools import lru_cache
+from typing import Any
+
+from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
+
+from ..decision import Rule
+from ..rates import MAX_COUNT, Rate, parse_rates
+from ..rules import rates_of, rules_of
+
+Pair = tuple[Any, Any]
+
+_DOTTED_PATH = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)+")
+_DRF_RATE = re.compile(r"\s*[\d_]+\s*/([smhd])[^/;,]*")
+_DRF_PERIODS = {"s": ("second", 1), "m": ("minute", 60), "h": ("hour", 3600), "d": ("day", 86400)}
+
+_warned: set[str] = set()
+
+
+class BadValue(ImproperlyConfigured, ValueError):
+    """A bad rate or cost. Also a ValueError, which is what DRF raises for most bad rates."""
+
+
+def function_of(rate: Any, throttle: object = None) -> Any:
+    """The function that `rate` is or names; None for a fixed rate."""
+    if isinstance(rate, str):
+        return _imported(rate) if "/" not in rate and _DOTTED_PATH.fullmatch(rate) else None
+    # Python binds a plain function that is a class attribute, though it wants no `self`.
+    if inspect.ismethod(rate) and rate.__self__ is throttle and not takes(rate.__func__, 3, exactly=True):
+        return rate.__func__
+    return rate if callable(rate) else None
+
+
+def _imported(path: str) -> Any:
+    try:
+        function = import_string(path)
+    except ImportError as error:
+        raise ValueError(f"Invalid rate {path!r}: it looks like a dotted path, but cannot be imported.") from error
+    if not callable(function):
+        raise ValueError(f"Invalid rate {path!r}: a dotted path must name a function of (request, view).")
+    return function
+
+
+@lru_cache(maxsize=512)
+def takes(function: Any, count: int, exactly: bool = False) -> bool:
+    """Whether `count` positional arguments suit it; with `exactly`, and no fewer."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return not exactly or not takes(function, count - 1)
+
+
+def pair_of(rate: Any) -> Pair:
+    """DRF's pair for the first limit; (None, None) where there is no limit, or none yet."""
+    if type(rate) is str:
+        return _pair_of_text(rate)
+    return (None, None) if callable(rate) else _first(rates_of(rate))
+
+
+@lru_cache(maxsize=512)
+def _pair_of_text(text: str) -> Pair:
+    if function_of(text):
+        return None, None
+    pair = _first(rates_of(text))
+    if text not in _warned and (message := misread(text)):
+        _warned.add(text)
+        warnings.warn(message, stacklevel=2)
+    return pair
+
+
+def _first(rates: tuple[Rate, ...]) -> Pair:
+    if not rates:
+        return None, None
+    limit, ms = rates[0].limit, rates[0].expire
+    return limit, ms / 1000 if ms % 1000 else ms // 1000
+
+
+def misread(text: str) -> str | None:
+    """A warning, if DRF accepts this valid rate but means another period by it."""
+    if match := _DRF_RATE.fullmatch(text):
+        (rate,), (unit, seconds) = parse_rates(text), _DRF_PERIODS[match[1]]
+        if rate.expire != seconds * 1000:
+            return (
+                f"DRF reads the rate {text!r} as per {unit}; drf-throttles reads it as written. "
+                f"Spell it '{rate}' to silence this warning, or '{rate.limit}/{unit}' to keep DRF's meaning."
+            )
+    return None
+
+
+def rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tuple[Rule, ...]:
+    """The whole rate, unless a subclass made the pair differ from it."""
+    return _rules_for(tuple(rate) if isinstance(rate, list) else rate, pair, algorithm, default)
+
+
+@lru_cache(maxsize=1024)
+def _rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tuple[Rule, ...]:
+    try:
+        rates = rates_of(rate)
+    except ValueError:
+        if pair == (None, None):
+            raise
+        rates = ()  # a spelling that only the subclass's own parse_rate knows
+    if pair != _first(rates):
+        rates = (_rate_of_pair(*pair),)
+    return rules_of(rates, algorithm, default)
+
+
+def _rate_of_pair(count: Any, duration: Any) -> Rate:
+    try:
+        # Rounded as DRF's comparisons would.
+        return Rate(math.ceil(min(max(count, 0), MAX_COUNT)), milliseconds=math.ceil(round(duration * 1000, 3)))
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"num_requests={count!r} and duration={duration!r} are not a count and seconds.") from None
