@@ -1,0 +1,17 @@
+from api import views
+from django.urls import path
+from rest_framework.routers import SimpleRouter
+
+router = SimpleRouter()
+router.register("contacts", views.ContactViewSet)
+
+urlpatterns = [
+    path("status/", views.status),
+    path("login/", views.Login.as_view()),
+    path("search/", views.search),
+    path("duplicates/", views.duplicates),
+    path("uploads/", views.Upload.as_view()),
+    path("backup/", views.Backup.as_view()),
+    path("report/", views.Report.as_view()),
+    *router.urls,
+]
