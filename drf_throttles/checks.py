@@ -28,7 +28,7 @@ from .stores.redis.node import RedisBackend, RedisNode
 from .throttling import SimpleRateThrottle
 from .throttling.exchange import MIDDLEWARE
 from .throttling.options import options_of
-from .throttling.rates import function_of, misread, takes
+from .throttling.rates import function_of, misread
 
 Messages = Iterator[CheckMessage]
 
@@ -57,13 +57,13 @@ def check_deployment(app_configs: Any = None, **kwargs: Any) -> list[CheckMessag
     for backend in _backends(_throttles()[0]):
         if backend.per_process:
             message = "Limits are counted in LocMemCache, so each worker process admits the full limit."
-            messages.append(_say("W010", message, "Use a shared cache such as Redis, or DRF_THROTTLES['STORE']."))
+            messages.append(_say("W009", message, "Use a shared cache such as Redis, or DRF_THROTTLES['STORE']."))
         elif (policy := _eviction_policy(backend)) != "noeviction":
             message = f"{backend.label} evicts live counters when it is full (maxmemory-policy {policy})."
             messages.append(_say("W007", message, "Leave it room, or give the limits a Redis with noeviction."))
     if not identity.proxies_configured(conf.get_settings()):
         message = "The forwarded header is trusted as sent, so a client can dodge its limit by changing it."
-        messages.append(_say("W011", message, _PROXY_HINT))
+        messages.append(_say("W010", message, _PROXY_HINT))
     return messages
 
 
@@ -101,9 +101,7 @@ def _declared(route: routes.Route) -> list[Any]:
 
 def _rate(where: str, rate: Any, throttle: object = None) -> Messages:
     try:
-        if function := function_of(rate, throttle):
-            if not takes(function, 2):
-                raise ValueError("A rate function must take (request, view).")
+        if function_of(rate, throttle):
             return
         rates_of(rate)
     except ValueError as error:

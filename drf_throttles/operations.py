@@ -45,7 +45,9 @@ def throttles_for(scope: str, rate: Any) -> list[SimpleRateThrottle]:
         if rate is not None or isinstance(throttle, drf.ScopedRateThrottle):
             throttle._use_rate(throttle.get_rate() if rate is None else rate)
         if function_of(throttle.rate, throttle):
-            raise ValueError(f"The rate of scope {scope!r} is a function. Say which rate this client has.")
+            raise ValueError(
+                f"The rate of scope {scope!r} is a function. Give this client's rate with rate= or --rate."
+            )
     return throttles
 
 

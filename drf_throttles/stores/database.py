@@ -34,7 +34,7 @@ class DatabaseNode(CasNode):
         self._timeout = timeout
         self._sweep_at = 0.0
         # Their connections are outside the request's transaction, so a rollback undoes no charge.
-        self._workers = Workers(connections.close_all)
+        self._workers = Workers(lambda: connections[alias].close())
 
     def call(self, argument: Call) -> Decision:
         connection = connections[self.alias]

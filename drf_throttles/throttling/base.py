@@ -177,7 +177,11 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         rate = self.rate
         if type(rate) is str and "/" in rate:
             return rate
-        if function := function_of(rate, self):
+        try:
+            function = function_of(rate, self)
+        except ValueError as error:
+            raise self._bad_rate(error) from error
+        if function:
             rate = resolve(function, request, view)
             self.num_requests, self.duration = self.parse_rate(rate)
         return rate

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import math
-from copy import copy
 from operator import attrgetter
 from typing import Any
 
@@ -65,7 +64,9 @@ class Options:
     def __init__(self, throttle: Any, settings: conf.Settings) -> None:
         cls = type(throttle)
         # Copied, so that a list changed in place no longer matches.
-        self.attributes = tuple(map(copy, _attributes(throttle)))
+        self.attributes = tuple(
+            value.copy() if isinstance(value, (list, set)) else value for value in _attributes(throttle)
+        )
         self.hooks = _hooks(cls)
         self.settings = settings
         try:

@@ -32,10 +32,14 @@ class BadValue(ImproperlyConfigured, ValueError):
 def function_of(rate: Any, throttle: object = None) -> Any:
     """The function that `rate` is or names; None for a fixed rate."""
     if isinstance(rate, str):
-        return _imported(rate) if "/" not in rate and _DOTTED_PATH.fullmatch(rate) else None
+        if "/" in rate or not _DOTTED_PATH.fullmatch(rate):
+            return None
+        rate = _imported(rate)
     # Python binds a plain function that is a class attribute, though it wants no `self`.
     if inspect.ismethod(rate) and rate.__self__ is throttle and not takes(rate.__func__, 3, exactly=True):
-        return rate.__func__
+        rate = rate.__func__
+    if inspect.isfunction(rate) and not takes(rate, 2):
+        raise ValueError(f"The rate function {rate.__name__} must take (request, view).")
     return rate if callable(rate) else None
 
 
@@ -53,7 +57,7 @@ def _imported(path: str) -> Any:
 def takes(function: Any, count: int, exactly: bool = False) -> bool:
     """Whether `count` positional arguments suit it; with `exactly`, and no fewer."""
     try:
-        inspect.signature(function).bind(*range(count))
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
     except TypeError:
         return False
     return not exactly or not takes(function, count - 1)

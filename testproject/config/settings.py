@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-SECRET_KEY = "only-for-this-example"
+SECRET_KEY = "only-for-this-example-and-never-for-production"
 ALLOWED_HOSTS = ["127.0.0.1", "localhost", "testserver"]
 ROOT_URLCONF = "config.urls"
 USE_TZ = True

@@ -1,0 +1,180 @@
+import importlib.util
+import uuid
+from contextlib import contextmanager
+
+import hypothesis
+import pytest
+import trustme
+from django.core.cache import cache
+from django.core.management import call_command
+from django.db import connections
+
+from drf_throttles.conf import get_settings
+from drf_throttles.sandbox import sandbox
+from drf_throttles.stores.redis.urls import backend_for_url
+from drf_throttles.throttling import SimpleRateThrottle
+from drf_throttles.throttling.options import options_of
+
+from . import servers
+from .helpers import FakeClock
+from .stores import STORES
+
+pytest_plugins = ["drf_throttles.testing"]
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _clean_slate():
+    cache.clear()
+    yield
+    sandbox.__init__()
+    backend_for_url.cache_clear()
+    get_settings.cache_clear()
+
+
+@pytest.fixture
+def clock():
+    return FakeClock()
+
+
+@pytest.fixture
+def name():
+    """A key or scope that no other test has used on the shared servers."""
+    return f"n{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture(scope="session")
+def redis_server():
+    with servers.Redis() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def second_redis():
+    with servers.Redis() as server:
+        yield server
+
+
+@pytest.fixture
+def own_redis():
+    """For tests that kill it or count its keys."""
+    with servers.Redis() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def replicated():
+    with servers.replicated() as trio:
+        yield trio
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with servers.cluster() as nodes:
+        yield nodes
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tls")
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    authority.issue_cert(servers.HOST).private_key_and_cert_chain_pem.write_to_path(folder / "server.pem")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tls_url(certificates):
+    port, pem = servers.free_port(), certificates / "server.pem"
+    options = ["--tls-port", port, "--tls-cert-file", pem, "--tls-key-file", pem, "--tls-auth-clients", "no"]
+    server = servers.Redis(*options, password="hunter2")
+    try:
+        server.__enter__()
+    except AssertionError:
+        servers.missing("a Redis with TLS")
+    yield f"rediss://{servers.HOST}:{port}/0?ssl_ca_certs={certificates / 'ca.pem'}"
+    server.__exit__()
+
+
+@pytest.fixture(scope="session")
+def memcached():
+    with servers.Memcached() as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def pylibmc_server(request):
+    if not importlib.util.find_spec("pylibmc"):
+        servers.missing("pylibmc")
+    return request.getfixturevalue("memcached")
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with servers.Postgres() as server:
+        yield server
+
+
+@contextmanager
+def database_alias(alias, settings, blocker):
+    """A database with a cache table, outside the test runner's transactions."""
+    connections.settings[alias] = connections.configure_settings({"default": dict(settings)})["default"]
+    try:
+        with blocker.unblock():
+            call_command("createcachetable", "throttle_cache", database=alias, verbosity=0)
+            yield alias, settings
+    finally:
+        connections[alias].close()
+        del connections[alias], connections.settings[alias]
+
+
+@pytest.fixture
+def sqlite_alias(tmp_path, django_db_blocker):
+    settings = {"ENGINE": "django.db.backends.sqlite3", "NAME": str(tmp_path / "cache.sqlite3")}
+    with database_alias("lite", settings, django_db_blocker) as alias:
+        yield alias
+
+
+@pytest.fixture
+def postgres_alias(postgres, django_db_blocker):
+    with database_alias("pg", postgres.settings, django_db_blocker) as alias:
+        yield alias
+
+
+@pytest.fixture
+def use_store(request, settings):
+    """Point the settings at a store, by name or by its settings, and return its backend."""
+
+    def use(store, **options):
+        config = STORES[store](request.getfixturevalue) if isinstance(store, str) else store
+        for setting in {"CACHES", "DATABASE_ROUTERS"} & set(config):
+            setattr(settings, setting, config[setting])
+        # A loaded machine is not an outage, so fail loudly rather than fall back.
+        strict = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
+        settings.DRF_THROTTLES = {**strict, **config.get("DRF_THROTTLES", {}), **options}
+        throttle = object.__new__(SimpleRateThrottle)
+        return options_of(throttle).backend(throttle.cache)
+
+    return use
+
+
+@pytest.fixture
+def drf_settings(settings):
+    def change(**changes):
+        settings.REST_FRAMEWORK = {**settings.REST_FRAMEWORK, **changes}
+
+    return change
+
+
+@pytest.fixture
+def serve(settings):
+    """Make these patterns the whole URLconf."""
+
+    def use(*patterns):
+        settings.ROOT_URLCONF = type("urls", (), {"urlpatterns": list(patterns)})
+
+    return use

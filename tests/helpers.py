@@ -1,0 +1,94 @@
+import http.client
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from types import SimpleNamespace
+
+from django.db import connections
+from rest_framework.response import Response
+from rest_framework.test import APIRequestFactory, force_authenticate
+from rest_framework.views import APIView
+
+from drf_throttles import UserRateThrottle, parse_rates
+from drf_throttles.decision import Entry
+from drf_throttles.rules import rules_of
+
+from .servers import HOST
+
+ALGORITHMS = ["sliding_log", "sliding_window", "fixed_window", "token_bucket"]
+MIDNIGHT = 1_800_057_600  # UTC
+
+
+class FakeClock:
+    def __init__(self, now=MIDNIGHT):
+        self.now = now
+
+    def __call__(self):
+        return self.now
+
+
+def user(pk):
+    return SimpleNamespace(pk=pk, is_authenticated=True)
+
+
+def throttle(base=UserRateThrottle, **attributes):
+    return type("Custom", (base,), attributes)
+
+
+def view_of(*classes, **attributes):
+    def get(self, request):
+        return Response({"ok": True})
+
+    members = {"throttle_classes": classes, "authentication_classes": (), "get": get, "post": get, **attributes}
+    return type("View", (APIView,), members).as_view()
+
+
+def call(view, who=None, method="get", auth=None, path="/", **meta):
+    request = getattr(APIRequestFactory(), method)(path, **meta)
+    if who or auth:
+        force_authenticate(request, who, auth)
+    return view(request)
+
+
+def statuses(view, count, *args, **kwargs):
+    return [call(view, *args, **kwargs).status_code for _ in range(count)]
+
+
+def entries(key, rate, algorithm=None, cost=1, need=None):
+    return [
+        Entry(key, key, rule, cost if need is None else need, cost) for rule in rules_of(parse_rates(rate), algorithm)
+    ]
+
+
+def in_threads(count, work):
+    """Run `work(index)` in threads that start together, and return the results."""
+    barrier = threading.Barrier(count)
+
+    def run(index):
+        barrier.wait()
+        try:
+            return work(index)
+        finally:
+            connections.close_all()
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+def fetch(connection, path, method="GET", body=None, headers=None):
+    connection.request(method, path, body, headers or {})
+    response = connection.getresponse()
+    response.body = response.read()
+    return response
+
+
+def connect(server, **options):
+    return closing(http.client.HTTPConnection(HOST, server.port, timeout=60, **options))
+
+
+def race(server, path, connections=32, each=50, **request):
+    def work(index):
+        with connect(server) as connection:
+            return [fetch(connection, path, **request) for _ in range(each)]
+
+    return [response for responses in in_threads(connections, work) for response in responses]

@@ -1,0 +1,21 @@
+"""The test project's settings. A server that a test starts gets its changes through OVERRIDES."""
+
+import json
+import os
+
+if "OVERRIDES" not in os.environ:
+    os.environ.pop("REDIS_URL", None)  # the tests clear their cache, so it must never be the developer's
+
+from config.settings import *  # noqa: F403
+
+PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "handlers": {"errors": {"class": "logging.StreamHandler", "level": "ERROR"}},
+    "loggers": {"django.request": {"handlers": ["errors"]}},
+}
+
+for name, value in json.loads(os.environ.get("OVERRIDES", "{}")).items():
+    old = globals().get(name)
+    globals()[name] = {**old, **value} if isinstance(old, dict) else value

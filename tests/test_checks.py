@@ -1,0 +1,128 @@
+import pytest
+from django.core import checks
+from django.core.exceptions import ImproperlyConfigured
+from django.db import connections
+from django.urls import path
+from rest_framework import throttling as drf
+
+from drf_throttles import CombinedThrottle, ScopedRateThrottle, UserRateThrottle
+
+from . import stores
+from .helpers import call, throttle, view_of
+
+
+def run(deploy=False):
+    messages = checks.run_checks(tags=["drf_throttles"], include_deployment_checks=deploy)
+    assert all(message.hint for message in messages)
+    return {message.id.removeprefix("drf_throttles."): message.msg for message in messages}
+
+
+def test_the_test_project_is_clean():
+    assert run() == {}
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("ENABLD", True),
+        ("ENABLED", "False"),
+        ("CACHE", "nowhere"),
+        ("STORE", "http://:hunter2@127.0.0.1"),
+        ("STORE", 5),
+        ("ALGORITHM", ["gcra"]),
+        ("HEADERS", "x-ratelimit"),
+        ("HEADERS", ["ietf"]),
+        ("TRUSTED_PROXIES", ["10.0.0.0/33"]),
+        ("TRUSTED_PROXIES", [1]),
+        ("CLIENT_IP_HEADER", "HTTP_X_REAL_IP"),
+        ("IPV6_PREFIX", 129),
+        ("EXEMPT_NETWORKS", "10.0.0.0/8"),
+        ("ON_STORE_ERROR", "ignore"),
+        ("STORE_TIMEOUT", 0),
+        ("DENY_CACHE", True),
+    ],
+)
+def test_a_bad_setting_is_named_at_check_time_and_run_time(settings, setting, value):
+    settings.DRF_THROTTLES = {setting: value}
+    assert setting in run(deploy=True)["E001"]
+    with pytest.raises(ImproperlyConfigured, match=setting) as error:
+        call(view_of(throttle(rate="1/s")))
+    assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.parametrize(("rate", "code"), [("10/mango", "E002"), (5, "E002"), ("os.sep", "E002"), ("1/month", "W001")])
+def test_rates_in_settings(drf_settings, serve, rate, code):
+    drf_settings(DEFAULT_THROTTLE_RATES={"user": rate})
+    serve(path("", view_of(UserRateThrottle)))
+    assert list(run()) == [code]
+    assert "'user'" in run()[code]
+
+
+class ReadsScope(UserRateThrottle):
+    def get_identity(self, request, view):
+        return view.throttle_scope
+
+
+class Replaces(UserRateThrottle):
+    def allow_request(self, request, view):
+        self.history = []
+        return self.throttle_success()
+
+
+class Extends(UserRateThrottle):
+    def allow_request(self, request, view):
+        return super().allow_request(request, view) and bool(self.history)
+
+
+@pytest.mark.parametrize(
+    ("classes", "scope", "code"),
+    [
+        ([throttle(rate="often")], None, "E002"),
+        ([throttle(rate="often", parse_rate=lambda self, rate: (1, 1))], None, None),
+        ([ScopedRateThrottle], "nowhere", "E003"),
+        ([throttle(CombinedThrottle, throttles=[throttle(scope="nowhere")])], None, "E003"),
+        ([throttle(methods="GET")], None, "E004"),
+        ([throttle(cost=-1)], None, "E004"),
+        ([throttle(rate="1/s burst 2", algorithm="fixed_window")], None, "E004"),
+        ([CombinedThrottle], None, "E004"),
+        ([throttle(counted_statuses=[401])], None, "E005"),
+        ([UserRateThrottle], "uploads", "W002"),
+        ([drf.ScopedRateThrottle], "uploads", None),
+        ([ReadsScope], "uploads", None),
+        ([throttle(rate="1/min"), throttle(rate="2/min")], None, "W003"),
+        ([throttle(rate="1/min"), throttle(rate="2/day"), throttle(rate="2/min", scope="other")], None, None),
+        ([throttle(throttle_success=lambda self: True)], None, "W004"),
+        ([Replaces], None, "W004"),
+        ([Extends], None, None),
+        ([throttle(ban_for=60)], None, "W005"),
+    ],
+)
+def test_classes_on_routes(serve, settings, drf_settings, classes, scope, code):
+    settings.MIDDLEWARE = []
+    drf_settings(NUM_PROXIES=None)
+    serve(path("", view_of(*classes, throttle_scope=scope)))
+    assert list(run()) == ([code] if code else [])
+
+
+def test_deployment(use_store, own_redis, drf_settings):
+    drf_settings(NUM_PROXIES=None)
+    assert (set(run()), set(run(deploy=True))) == ({"W005"}, {"W005", "W009", "W010"})
+    use_store(stores.cache(stores.REDIS, own_redis.url), TRUSTED_PROXIES=["10.0.0.0/8"])
+    assert run(deploy=True) == {}
+    own_redis("CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
+    assert "allkeys-lru" in run(deploy=True)["W007"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "codes"), [("plain", ["W006"]), ("pymemcache", ["W007"]), ("files", []), ("sqlite", [])]
+)
+def test_stores(use_store, kind, codes):
+    use_store(kind)
+    assert list(run()) == codes
+
+
+def test_culling_and_sqlite_with_atomic_requests(use_store, settings):
+    use_store("sqlite")
+    settings.CACHES = {"default": {**settings.CACHES["default"], "OPTIONS": {}}}
+    connections["lite"].settings_dict["ATOMIC_REQUESTS"] = True
+    assert list(run()) == ["W007", "W008"]
