@@ -6,46 +6,31 @@ from contextlib import suppress
 from typing import Any
 
 from django.core.exceptions import PermissionDenied
+from django.db import connections
 from django.http import Http404, HttpRequest, RawPostDataException
 from rest_framework.exceptions import APIException
+from rest_framework.renderers import JSONRenderer
 from rest_framework.request import Request
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView
 
 from .routes import make_view
+from .throttling import BaseThrottle
 from .throttling.combined import wants_before_auth
 from .throttling.exchange import Exchange
-
-
-class _TooEarly(Exception):
-    pass
 
 
 class _EarlyRequest(Request):
     """Anonymous, and leaves the real request as it found it."""
 
-    choosing = False
-
-    @property  # type: ignore[misc]
-    def user(self) -> Any:  # type: ignore[override]
-        if self.choosing:
-            raise _TooEarly
+    def _not_authenticated(self) -> None:
         anonymous: Any = api_settings.UNAUTHENTICATED_USER
-        return anonymous() if anonymous else None
-
-    @property  # type: ignore[misc]
-    def auth(self) -> None:
-        if self.choosing:
-            raise _TooEarly
+        vars(self).update(_authenticator=None, _user=anonymous() if anonymous else None, _auth=None)
 
     def _load_stream(self) -> None:
         with suppress(RawPostDataException):
             _ = self._request.body  # kept in memory, for the view to read again
         super()._load_stream()  # type: ignore[misc]
-
-    @property
-    def successful_authenticator(self) -> None:
-        return self.auth
 
 
 def may_apply(callback: Any) -> bool:
@@ -53,55 +38,75 @@ def may_apply(callback: Any) -> bool:
     cls = getattr(callback, "cls", None)
     if not (isinstance(cls, type) and issubclass(cls, APIView)):
         return False
-    if cls.get_throttles is not APIView.get_throttles:
-        return True
     classes = getattr(callback, "initkwargs", {}).get("throttle_classes", cls.throttle_classes)
-    return not isinstance(classes, (list, tuple)) or bool(_declared(classes))
+    if cls.get_throttles is not APIView.get_throttles or not isinstance(classes, (list, tuple)):
+        return BaseThrottle._any_before_auth or bool(_declared(classes))
+    return bool(_declared(classes))
 
 
 def _declared(classes: Any) -> list[Any]:
-    return [cls for cls in classes if isinstance(cls, type) and wants_before_auth(object.__new__(cls))]
+    if not isinstance(classes, (list, tuple)):
+        return []
+    ours = (cls for cls in classes if isinstance(cls, type) and issubclass(cls, BaseThrottle))
+    return [cls for cls in ours if wants_before_auth(object.__new__(cls))]
 
 
 def check(exchange: Exchange, http_request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
     """The view's own error response, if a throttle refuses."""
     view = make_view(callback, http_request.method or "")
-    view.args, view.kwargs = args, kwargs
-    view.headers = view.default_response_headers
-    request = view.request = _EarlyRequest(
-        http_request,
-        parsers=view.get_parsers(),
-        negotiator=view.get_content_negotiator(),
-        parser_context=view.get_parser_context(http_request),
-    )
+    request = _EarlyRequest(http_request)
+    view.request, view.args, view.kwargs, view.format_kwarg, view.headers = request, args, kwargs, None, {}
+    # The view's code may count on a user, or on what its initial() sets. Its declared guards run regardless.
+    with suppress(Exception):
+        _set_up(view, request, args, kwargs)
     try:
-        view.format_kwarg = view.get_format_suffix(**kwargs)
-        request.accepted_renderer, request.accepted_media_type = view.perform_content_negotiation(request)
-        request.version, request.versioning_scheme = view.determine_version(request, *args, **kwargs)
-    except (APIException, Http404):
-        return None  # the view will fail in the same way, before it looks at credentials
-    throttles = _choose(view, request)
+        throttles = list(filter(wants_before_auth, view.get_throttles()))
+    except Exception:
+        classes = vars(view).get("throttle_classes", type(view).throttle_classes)
+        throttles = [cls() for cls in _declared(classes)]
     if not throttles:
         return None
     exchange.before_auth = True
     try:
-        view.get_throttles = lambda: throttles
-        view.check_throttles(request)
+        waits = [throttle.wait() for throttle in throttles if not throttle.allow_request(request, view)]
+        if waits:
+            view.throttled(request, max((wait for wait in waits if wait is not None), default=None))
     except (APIException, Http404, PermissionDenied) as refusal:
-        return view.finalize_response(request, view.handle_exception(refusal), *args, **kwargs)
+        return _answer(view, request, refusal)
     finally:
         exchange.before_auth = False
     return None
 
 
-def _choose(view: Any, request: _EarlyRequest) -> list[Any]:
-    request.choosing = True
+def _set_up(view: Any, request: Any, args: Any, kwargs: Any) -> None:
+    """What dispatch() and initial() do before they authenticate."""
     try:
-        if type(view).get_throttles is not APIView.get_throttles:
-            with suppress(_TooEarly):  # it chooses by user, so only the declared classes can be known
-                return list(filter(wants_before_auth, view.get_throttles()))
-        with suppress(_TooEarly):
-            return [cls() for cls in _declared(view.throttle_classes)]
-        return []
+        view.setup(request._request, *args, **kwargs)
+        request.parsers, request.negotiator = view.get_parsers(), view.get_content_negotiator()
     finally:
-        request.choosing = False
+        view.request = request
+    request.parser_context.update(view.get_parser_context(request._request), request=request)
+    view.headers = view.default_response_headers
+    view.format_kwarg = view.get_format_suffix(**kwargs)
+    request.accepted_renderer, request.accepted_media_type = view.perform_content_negotiation(request, force=True)
+    request.version = request.versioning_scheme = None
+    request.version, request.versioning_scheme = view.determine_version(request, *args, **kwargs)
+
+
+def _answer(view: Any, request: Request, refusal: Exception) -> Any:
+    def answer(view: Any) -> Any:
+        # DRF's handler marks the view's transaction for rollback, but that has not begun yet.
+        marks = [(db, db.needs_rollback) for db in connections.all(initialized_only=True)]
+        try:
+            response = view.handle_exception(refusal)
+        finally:
+            for db, mark in marks:
+                db.needs_rollback = mark
+        response = view.finalize_response(request, response, *view.args, **view.kwargs)
+        return response.render() if hasattr(response, "render") else response
+
+    try:
+        return answer(view)
+    except AttributeError:  # its hooks need what its initial() sets
+        vars(request).update(accepted_renderer=JSONRenderer(), accepted_media_type="application/json")
+        return answer(APIView(request=request, args=(), kwargs={}, headers=view.headers))

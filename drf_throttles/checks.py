@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from types import CodeType
 from typing import Any
 
 from django.conf import settings
@@ -12,6 +12,7 @@ from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 from django.utils.module_loading import import_string
+from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
 from . import conf, identity, routes
@@ -25,14 +26,16 @@ from .stores.database import DatabaseNode
 from .stores.memcached import MemcachedNode
 from .stores.plain import PlainNode
 from .stores.redis.node import RedisBackend, RedisNode
-from .throttling import SimpleRateThrottle
+from .throttling import BaseThrottle, SimpleRateThrottle
 from .throttling.exchange import MIDDLEWARE
-from .throttling.options import options_of
+from .throttling.options import ATTRIBUTES, options_of
 from .throttling.rates import function_of, misread
 
 Messages = Iterator[CheckMessage]
 
 ROOMY = 100_000  # MAX_ENTRIES at which culling is no longer a near certainty
+_NEEDED = (*ATTRIBUTES, "cache")
+_DRF_STATE = {"history", "key", "get_cache_key"}
 _PROXY_HINT = "Set REST_FRAMEWORK['NUM_PROXIES'] (0 with no proxy) or DRF_THROTTLES['TRUSTED_PROXIES']."
 
 
@@ -81,22 +84,10 @@ def _settings() -> Messages:
 
 def _rates_setting() -> Messages:
     # A class with its own parse_rate may know spellings that we do not.
-    foreign = {
-        getattr(throttle, "scope", None)
-        for route in routes.routes()
-        for throttle in _declared(route)
-        if routes.is_custom(type(throttle), "parse_rate")
-    }
+    parsers = [cls for cls in routes.subclasses(drf.SimpleRateThrottle) if routes.is_custom(cls, "parse_rate")]
     for scope, rate in api_settings.DEFAULT_THROTTLE_RATES.items():
-        if scope not in foreign:
+        if not any(cls.scope == scope or issubclass(cls, drf.ScopedRateThrottle) for cls in parsers):
             yield from _rate(f"DEFAULT_THROTTLE_RATES[{scope!r}]", rate)
-
-
-def _declared(route: routes.Route) -> list[Any]:
-    try:
-        return routes.declared_throttles(route.view)
-    except ImproperlyConfigured:
-        return []
 
 
 def _rate(where: str, rate: Any, throttle: object = None) -> Messages:
@@ -120,7 +111,7 @@ def _throttles() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
             throttles = routes.declared_throttles(route.view)
             messages += _unread_scope(route, throttles)
             for throttle in throttles:
-                if isinstance(throttle, SimpleRateThrottle):
+                if isinstance(throttle, SimpleRateThrottle) and not routes.is_computed(type(throttle), *_NEEDED):
                     messages += _throttle(route, throttle)
                     sound.append(throttle)
         except ImproperlyConfigured as error:
@@ -129,8 +120,9 @@ def _throttles() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
 
 
 def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
-    scope = getattr(route.view, "throttle_scope", None)
-    if scope and not routes.chooses_throttles(route.view):
+    if not routes.chooses_throttles(route.view) and (scope := getattr(route.view, "throttle_scope", None)):
+        if "throttle_scope" in getattr(route.view, "_throttle_options", ()):  # only our classes look there
+            throttles = [throttle for throttle in throttles if isinstance(throttle, BaseThrottle)]
         for throttle in throttles:
             if getattr(throttle, "scope_attr", "") == "throttle_scope" or "throttle_scope" in _words(type(throttle)):
                 return
@@ -141,23 +133,25 @@ def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
 def _throttle(route: routes.Route, throttle: SimpleRateThrottle) -> Messages:
     cls, options = type(throttle), options_of(throttle)
     name = cls.__name__
-    if not isinstance(getattr(cls, "cost", None), property):
-        throttle._checked_cost(throttle.cost)
+    throttle._checked_cost(throttle.cost)
     if options.needs_middleware and not _has_middleware():
         message = f"{name} acts before authentication or after the response, which needs the middleware."
         yield _say("E005", message, f"Add {MIDDLEWARE!r} to MIDDLEWARE.")
     if (options.ban_ms or options.before_auth) and not identity.proxies_configured(options.settings):
         message = f"{name} ignores forwarded headers, so behind a proxy all clients share its counter."
         yield _say("W005", message, _PROXY_HINT)
-    words = _words(cls, "allow_request")
-    if throttle._records_itself() or (words & {"history", "throttle_success"} and "allow_request" not in words):
+    words = _words(cls)
+    writes = "throttle_success" in words or ("cache" in words and words & {"set", "delete"} and words & _DRF_STATE)
+    if throttle._records_itself() or writes:
         message = f"{name} records requests itself, so it is not atomic and can admit more than its limit."
-        yield _say("W004", message, "Use get_cost, counted_statuses, get_final_cost or the `decided` signal instead.")
+        yield _say("W004", message, "Use get_cost, counted_statuses, reset() or the `decided` signal instead.")
     if routes.computes_rate(throttle):
         return
     try:
         rate = routes.declared_rate(throttle)
     except ImproperlyConfigured as error:
+        if routes.chooses_throttles(route.view) or routes.is_custom(type(route.view), "initial"):
+            return  # the view may change the scope, or leave the class out
         message = f"{name} on {route.name} has no rate: {error}"
         yield _say("E003", message, "Add the scope to REST_FRAMEWORK['DEFAULT_THROTTLE_RATES'], or set `rate`.")
         return
@@ -174,13 +168,12 @@ def _has_middleware() -> bool:
     return any(isinstance(cls, type) and issubclass(cls, ThrottleMiddleware) for cls in found)
 
 
-def _words(cls: type, only: str | None = None) -> set[str]:
+def _words(cls: type) -> set[str]:
     """The names and strings in the code of the project's own methods."""
     words: set[str] = set()
     for base in routes.custom_bases(cls):
-        for name, member in vars(base).items():
-            code = getattr(member, "__code__", None)
-            if isinstance(code, CodeType) and only in (None, name):
+        for member in vars(base).values():
+            if inspect.isfunction(member) and (code := getattr(inspect.unwrap(member), "__code__", None)):
                 words.update(code.co_names, (value for value in code.co_consts if isinstance(value, str)))
     return words
 
@@ -188,7 +181,7 @@ def _words(cls: type, only: str | None = None) -> set[str]:
 def _shared_counters(throttles: list[SimpleRateThrottle]) -> Messages:
     seen: dict[Any, tuple[str, Rule]] = {}
     for throttle in throttles:
-        if getattr(throttle, "num_requests", None) is None:
+        if vars(throttle).get("num_requests") is None:  # set above, for the fixed rates only
             continue
         cls, options = type(throttle), options_of(throttle)
         custom = routes.is_custom(cls, "get_cache_key", "get_identity")

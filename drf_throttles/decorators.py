@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import wraps
 from typing import Any, TypeVar
 
 from .decision import check_cost
@@ -35,6 +37,7 @@ def throttle_options(*, scope: str | None = None, cost: int | None = None) -> Ca
             getattr(target, "view_initkwargs", {}).update(options)
         else:
             vars(target)["_throttle_options"] = {**getattr(target, "_throttle_options", {}), **options}
+            vars(target).update(options)  # DRF 3.18's @api_view copies the scope from here
             in_use = True
         return target
 
@@ -45,8 +48,22 @@ def apply_options(view: Any, method: str) -> None:
     """Copy to the view what its handler was marked with."""
     for function in _functions(view, method.lower()):
         if options := getattr(function, "_throttle_options", None):
-            vars(view).update(options)
+            vars(view).update(options, _throttle_options=options)
             return
+
+
+def applying_options(allow_request: Callable[..., Any]) -> Callable[..., Any]:
+    if hasattr(allow_request, "applies_options") or inspect.iscoroutinefunction(allow_request):
+        return allow_request
+
+    @wraps(allow_request)
+    def applying(self: Any, request: Any, view: Any, *args: Any, **kwargs: Any) -> Any:
+        if in_use:
+            apply_options(view, getattr(request, "method", ""))
+        return allow_request(self, request, view, *args, **kwargs)
+
+    vars(applying)["applies_options"] = True
+    return applying
 
 
 def _functions(view: Any, method: str) -> Iterator[Any]:
@@ -58,6 +75,6 @@ def _functions(view: Any, method: str) -> Iterator[Any]:
                 with suppress(ValueError):
                     yield cell.cell_contents
     # Like the arguments of @action, its options hold for every method of its route.
-    for name in getattr(view, "action_map", {}).values():
+    for name in (getattr(view, "action_map", None) or {}).values():
         if hasattr(handler := getattr(view, name, None), "mapping"):
             yield handler

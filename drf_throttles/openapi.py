@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
+from django.core.exceptions import ImproperlyConfigured
+
 from . import routes
 from .decorators import apply_options
 from .errors import missing_extra
@@ -58,7 +60,7 @@ class AutoSchema(openapi.AutoSchema):
         view = self.view
         apply_options(view, self.method)
         if routes.chooses_throttles(view):
-            with suppress(AttributeError):  # it needs a real request
+            with suppress(AttributeError, LookupError, TypeError):  # it needs a real request
                 return routes.flatten(view.get_throttles(), view)
         return routes.declared_throttles(view)
 
@@ -68,4 +70,6 @@ class AutoSchema(openapi.AutoSchema):
         options = options_of(throttle)
         if options.shadow or self.method not in (options.methods or [self.method]):
             return False
-        return routes.computes_rate(throttle) or routes.declared_rate(throttle) is not None
+        with suppress(ImproperlyConfigured):  # the view may choose another scope
+            return routes.computes_rate(throttle) or routes.declared_rate(throttle) is not None
+        return True

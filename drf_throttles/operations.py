@@ -9,8 +9,9 @@ from rest_framework import throttling as drf
 from .conf import get_settings
 from .decision import PEEK, RESET, Decision, Mode, summarise
 from .identity import parse_address, spell
-from .routes import declared_throttles, routes
+from .routes import declared_throttles, routes, subclasses
 from .rules import RateLike, unlimited
+from .sandbox import sandbox
 from .throttling import GlobalRateThrottle, SimpleRateThrottle, UserRateThrottle
 from .throttling.claim import fold_ban
 from .throttling.options import options_of
@@ -53,11 +54,11 @@ def throttles_for(scope: str, rate: Any) -> list[SimpleRateThrottle]:
 
 def _unrouted(scope: str) -> list[SimpleRateThrottle]:
     """For a scope that views reach only through `get_throttles`."""
-    classes, pending = [], [SimpleRateThrottle]
-    while pending:
-        pending += (cls := pending.pop()).__subclasses__()
-        if cls.scope == scope and (getattr(cls, "rate", None) or scope in cls.THROTTLE_RATES):
-            classes.append(cls)
+    classes = [
+        cls
+        for cls in dict.fromkeys(subclasses(SimpleRateThrottle))
+        if cls.scope == scope and (getattr(cls, "rate", None) or scope in cls.THROTTLE_RATES)
+    ]
     if not classes and scope not in SimpleRateThrottle.THROTTLE_RATES:
         raise ValueError(f"No throttle has the scope {scope!r}.")
     throttles = [object.__new__(cls) for cls in classes or [UserRateThrottle]]
@@ -75,6 +76,8 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object) -> 
         if rules := throttle._rules(throttle.rate, options):
             who = "all" if type(throttle).get_identity is GlobalRateThrottle.get_identity else ident
             key = throttle.cache_format % {"scope": throttle.scope, "ident": who}
+            if mode is RESET and throttle._records_itself():
+                throttle.cache.delete(sandbox.salt + key)
             store = options.backend(throttle.cache).store(options.on_store_error)
             decisions += fold_ban(store.apply(mode, throttle._entries(key, rules, options, 1, 0), throttle._clock()))
     return decisions

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from django.conf import settings
 from django.urls import URLResolver, get_resolver
+from django.utils.functional import cached_property
 from rest_framework import throttling as drf
 
 from . import decorators
 from .throttling import CombinedThrottle
+
+T = TypeVar("T")
 
 
 class Route(NamedTuple):
@@ -70,12 +75,12 @@ def make_view(callback: Any, method: str) -> Any:
 def chooses_throttles(view: Any) -> bool:
     """Whether the view picks its throttles per request, so that its declared ones may not be all."""
     cls = type(view)
-    return is_custom(cls, "get_throttles") or isinstance(getattr(cls, "throttle_classes", None), property)
+    return is_custom(cls, "get_throttles", "check_throttles") or is_computed(cls, "throttle_classes", "throttle_scope")
 
 
 def declared_throttles(view: Any) -> list[Any]:
     """Instances with their scope, members in place of a combination. No `__init__` of theirs has run."""
-    if isinstance(getattr(type(view), "throttle_classes", None), property):
+    if is_computed(type(view), "throttle_classes"):
         return []
     return flatten([object.__new__(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
 
@@ -86,8 +91,9 @@ def flatten(throttles: Any, view: Any) -> list[Any]:
         if isinstance(throttle, CombinedThrottle):
             found += flatten(throttle._members(), view)
         elif isinstance(throttle, drf.ScopedRateThrottle):
-            throttle.scope = getattr(view, throttle.scope_attr, None)
-            if throttle.scope or is_custom(type(throttle), "allow_request"):
+            computed = is_computed(type(view), throttle.scope_attr)
+            throttle.scope = None if computed else getattr(view, throttle.scope_attr, None)
+            if throttle.scope or computed or is_custom(type(throttle), "allow_request"):
                 found.append(throttle)
         else:
             found.append(throttle)
@@ -99,8 +105,20 @@ def is_custom(cls: type, *names: str) -> bool:
     return any(name in vars(base) for base in custom_bases(cls) for name in names)
 
 
+def is_computed(cls: type, *names: str) -> bool:
+    """Whether any of these is a property, which may need a request or `__init__` to have run."""
+    kinds = (property, functools.cached_property, cached_property)
+    return any(isinstance(inspect.getattr_static(cls, name, None), kinds) for name in names)
+
+
+def subclasses(cls: type[T]) -> Iterator[type[T]]:
+    for subclass in cls.__subclasses__():
+        yield subclass
+        yield from subclasses(subclass)
+
+
 def custom_bases(cls: type) -> list[type]:
-    libraries = ("builtins", "rest_framework", "drf_throttles")
+    libraries = ("builtins", "rest_framework", "adrf", "drf_throttles")
     return [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in libraries]
 
 
@@ -110,8 +128,8 @@ def computes_rate(throttle: Any) -> bool:
     return (
         not isinstance(throttle, drf.SimpleRateThrottle)
         or is_custom(cls, "__init__", "get_rate", "parse_rate")
-        or any(isinstance(getattr(cls, name, None), property) for name in ("rate", "scope"))
-        or (isinstance(throttle, drf.ScopedRateThrottle) and is_custom(cls, "allow_request"))
+        or is_computed(cls, "rate", "scope", "THROTTLE_RATES")
+        or (isinstance(throttle, drf.ScopedRateThrottle) and (not throttle.scope or is_custom(cls, "allow_request")))
     )
 
 

@@ -1,3 +1,6 @@
+import gc
+from functools import cached_property
+
 import pytest
 from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
@@ -15,6 +18,11 @@ def run(deploy=False):
     messages = checks.run_checks(tags=["drf_throttles"], include_deployment_checks=deploy)
     assert all(message.hint for message in messages)
     return {message.id.removeprefix("drf_throttles."): message.msg for message in messages}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forget_other_tests_classes():
+    gc.collect()
 
 
 def test_the_test_project_is_clean():
@@ -78,7 +86,7 @@ class Extends(UserRateThrottle):
     ("classes", "scope", "code"),
     [
         ([throttle(rate="often")], None, "E002"),
-        ([throttle(rate="often", parse_rate=lambda self, rate: (1, 1))], None, None),
+        ([throttle(rate="often", scope="own", parse_rate=lambda self, rate: (1, 1))], None, None),
         ([ScopedRateThrottle], "nowhere", "E003"),
         ([throttle(CombinedThrottle, throttles=[throttle(scope="nowhere")])], None, "E003"),
         ([throttle(methods="GET")], None, "E004"),
@@ -94,6 +102,9 @@ class Extends(UserRateThrottle):
         ([throttle(throttle_success=lambda self: True)], None, "W004"),
         ([Replaces], None, "W004"),
         ([Extends], None, None),
+        ([throttle(forgive=lambda self: self.cache.delete(self.key))], None, "W004"),
+        ([throttle(cache=property(lambda self: self.set_in_init))], None, None),
+        ([throttle(num_requests=1, duration=1, scope="own", parse_rate=lambda self, rate: (1, 1))], None, None),
         ([throttle(ban_for=60)], None, "W005"),
     ],
 )
@@ -126,3 +137,16 @@ def test_culling_and_sqlite_with_atomic_requests(use_store, settings):
     settings.CACHES = {"default": {**settings.CACHES["default"], "OPTIONS": {}}}
     connections["lite"].settings_dict["ATOMIC_REQUESTS"] = True
     assert list(run()) == ["W007", "W008"]
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"throttle_classes": cached_property(lambda self: self.request.classes)},
+        {"throttle_scope": property(lambda self: self.request.scope)},
+        {"throttle_scope": "rewritten", "check_throttles": lambda self, request: None},
+    ],
+)
+def test_views_that_decide_per_request_are_left_alone(serve, attributes):
+    serve(path("", view_of(ScopedRateThrottle, **attributes)))
+    assert run() == {}

@@ -123,7 +123,7 @@ def test_pair_or_rate_set_per_request(lib):
 
 @pytest.mark.parametrize("rate", ["two a fortnight", "9/s"])
 def test_own_parse_rate(lib, rate):
-    view = view_of(throttle(lib.UserRateThrottle, rate=rate, parse_rate=lambda self, rate: (2, 1209600)))
+    view = view_of(throttle(lib.UserRateThrottle, rate=rate, scope="own", parse_rate=lambda self, rate: (2, 1209600)))
     assert statuses(view, 3) == [200, 200, 429]
 
 
@@ -286,3 +286,18 @@ def test_a_rate_that_drf_misread_warns_once(rate, quiet, monkeypatch):
         for text in rate, rate, quiet, "5/minute":
             call(view_of(throttle(rate=text)))
     assert [quiet in str(warning.message) for warning in caught] == [True]
+
+
+def test_borrowing_another_classes_key(lib):
+    borrower = throttle(lib.SimpleRateThrottle, rate="1/min", get_cache_key=lib.UserRateThrottle.get_cache_key)
+    assert statuses(view_of(borrower), 2, user(1)) == [200, 429]
+    anonymous_only = throttle(lib.UserRateThrottle, rate="1/min", get_cache_key=lib.AnonRateThrottle.get_cache_key)
+    assert statuses(view_of(anonymous_only), 2, user(1)) == [200, 200]
+
+
+@pytest.mark.parametrize("setting", [{"ENABLED": False}, {"EXEMPT_NETWORKS": ["127.0.0.1"]}])
+def test_history_can_be_read_after_an_uncounted_request(settings, setting):
+    settings.DRF_THROTTLES = setting
+    instance = throttle(rate="1/min")()
+    assert instance.allow_request(SimpleNamespace(META={"REMOTE_ADDR": "127.0.0.1"}), None)
+    assert (instance.history, instance.key, instance.now > 0) == ([], None, True)

@@ -10,6 +10,7 @@ from adrf.views import APIView as AsyncAPIView
 from asgiref.sync import async_to_sync
 from django.core.asgi import get_asgi_application
 from django.core.exceptions import ImproperlyConfigured
+from django.db import connection
 from django.http import FileResponse, HttpResponse, StreamingHttpResponse
 from django.test import AsyncClient, Client
 from django.urls import path
@@ -17,6 +18,7 @@ from rest_framework.authentication import BasicAuthentication
 from rest_framework.exceptions import AuthenticationFailed
 from rest_framework.permissions import IsAuthenticated
 from rest_framework.response import Response
+from rest_framework.views import APIView
 
 from drf_throttles import BandwidthRateThrottle, CombinedThrottle, ConcurrencyThrottle, RecordRateThrottle, peek
 
@@ -134,7 +136,7 @@ def test_before_auth_may_read_the_body_and_leaves_it_for_the_view(route, browse)
     assert browse(method="post", data={"name": "a"}).json() == "a"
     assert browse(method="post", data={"name": "a"}, content_type="application/json").status_code == 429
     assert browse(method="post", data="{", content_type="application/json").status_code == 400
-    assert browse(method="post", headers={"Accept": "x/y"}).status_code == 406
+    assert browse(method="post", data={"name": "b"}, headers={"Accept": "x/y"}).status_code == 406
 
 
 @pytest.mark.parametrize(
@@ -338,3 +340,39 @@ def test_an_adrf_view_is_throttled_off_the_loop(serve, use_store, db, name):
     assert [browse(f"/?s={status}").status_code for status in (200, 404, 200, 200)] == [200, 404, 200, 429]
     assert threads["store"]
     assert not threads["store"] & threads["view"]
+
+
+def test_a_guard_runs_whatever_the_view_makes_of_an_anonymous_request(guarded, browse):
+    guard = throttle(rate="1/min", before_auth=True)
+    guarded(get_throttles=lambda self: [] if self.request.user.is_authenticated else [guard()])
+    assert [browse(**login("wrong")).status_code for _ in range(2)] == [401, 429]
+    guarded(guard, get_renderers=lambda self: self.request.user.renderers)
+    assert browse("/?format=api", **login("wrong")).status_code == 429
+
+
+def test_views_that_choose_their_throttles_are_not_disturbed(route, browse):
+    throttle(before_auth=True)  # with one in the project, every such view is asked early
+
+    def initial(self, request):
+        self.classes = []
+        APIView.initial(self, request)
+
+    route(get_throttles=lambda self: self.classes, initial=initial)
+    assert browse().status_code == 200
+    route(get_throttles=lambda self: self.request.data.get("throttles", []))
+    assert browse(method="post", data="{", content_type="application/json").status_code == 400
+    assert browse(method="post", data={"file": io.BytesIO(b"x" * 3_000_000)}).status_code == 200
+
+
+def test_an_early_refusal_needs_no_view_state_and_spares_the_transaction(route, browse, monkeypatch):
+    def initial(self, request):
+        self.tenant = "a"
+        APIView.initial(self, request)
+
+    def finalize_response(self, request, response):
+        return self.tenant and APIView.finalize_response(self, request, response)
+
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    route(throttle(rate="1/min", before_auth=True), initial=initial, finalize_response=finalize_response)
+    assert [browse().get("Retry-After") for _ in range(2)] == [None, "60"]
+    assert not connection.needs_rollback

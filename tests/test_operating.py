@@ -179,3 +179,11 @@ def test_a_frozen_clock_can_start_anywhere():
         assert (clock.now, Limiter("1/day", algorithm="fixed_window").hit().reset_after) == (MIDNIGHT - 1, 1)
     with pytest.raises(RuntimeError):
         clock.advance(1)
+
+
+def test_the_helpers_reach_a_class_that_records_for_itself(serve, throttle_clock):
+    cls = throttle(rate="1/min", scope="own", throttle_success=lambda self: UserRateThrottle.throttle_success(self))
+    serve(path("", view_of(cls)))
+    for refill in lambda: None, lambda: throttle_clock.advance(61), reset_limits, lambda: drf_throttles.reset("own", 1):
+        refill()
+        assert statuses(view_of(cls), 2, user(1)) == [200, 429]

@@ -408,6 +408,10 @@ def test_a_ban_runs_from_the_first_refusal(use_store, store, clock, name):
 def test_a_short_ban_still_tells_the_true_wait(clock):
     view = view_of(throttle(rate="1/min", ban_for=5, timer=clock))
     assert [call(view).get("Retry-After") for _ in range(2)] == [None, "60"]
+    clock.now += 58
+    assert call(view)["Retry-After"] == "2"
+    clock.now += 2
+    assert call(view).status_code == 200
 
 
 def test_a_forged_header_bans_nobody_else(drf_settings):
@@ -415,3 +419,18 @@ def test_a_forged_header_bans_nobody_else(drf_settings):
     view = view_of(throttle(rate="1/min", ban_for=600))
     assert [call(view, HTTP_X_FORWARDED_FOR=f"203.0.113.{i}").status_code for i in (1, 7, 7)] == [200, 429, 429]
     assert call(view, REMOTE_ADDR="203.0.113.7").status_code == 200
+
+
+def test_a_subclass_sees_marked_options_before_it_calls_super():
+    class Picky(ScopedRateThrottle):
+        def allow_request(self, request, view):
+            return not hasattr(view, "throttle_scope") or super().allow_request(request, view)
+
+    view = view_of(Picky, get=throttle_options(scope="uploads")(lambda self, request: Response()))
+    assert remaining(call(view)) == 19
+
+
+@pytest.mark.parametrize("attribute", [{"shadow": True}, {"methods": ["POST"]}])
+def test_what_cannot_reach_a_foreign_member_is_an_error(attribute):
+    with pytest.raises(ImproperlyConfigured, match="cannot apply to UserRateThrottle"):
+        call(view_of(combined(drf.UserRateThrottle, **attribute)))

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from django.core.exceptions import ImproperlyConfigured
-from django.utils.functional import cached_property
 from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
@@ -35,6 +35,17 @@ _DRF_DEFAULTS = (drf.SimpleRateThrottle.timer, drf.SimpleRateThrottle.throttle_s
 
 
 class BaseThrottle(drf.BaseThrottle):
+    _any_before_auth: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if getattr(cls, "before_auth", False):
+            BaseThrottle._any_before_auth = True
+        # The project's own allow_request may read the view's scope before it calls ours.
+        check = cls.allow_request
+        if inspect.isfunction(check) and not check.__module__.startswith(("drf_throttles.", "rest_framework.")):
+            cls.allow_request = decorators.applying_options(check)  # type: ignore[method-assign]
+
     def get_ident(self, request: Request) -> Any:
         """The client's address as text; None if there is none."""
         return client_ident(request.META, get_settings(), self._trusts_any_header())
@@ -71,14 +82,14 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
     _unit: ClassVar[str | None] = None  # what is counted, in the IETF's words, where it is not requests
     _holds_slot: ClassVar[bool] = False
     _claimed: Claim | None = None
+    _history: list[float] | None = None
 
     def get_identity(self, request: Request, view: APIView) -> Any:
         """Whom to count this request against, or EXEMPTED."""
         raise NotImplementedError(".get_identity() or .get_cache_key() must be overridden")
 
     def get_cache_key(self, request: Request, view: APIView) -> str | None:
-        identity = self.get_identity(request, view)
-        return None if identity is EXEMPTED else self.cache_format % {"scope": self.scope, "ident": identity}
+        return cache_key(SimpleRateThrottle, self, request, view)
 
     def get_cost(self, request: Request, view: APIView) -> int:
         cost = getattr(view, "throttle_cost", None)
@@ -105,15 +116,24 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
     def wait(self) -> float | None:
         decision = self.decision
         if decision is None:  # a subclass that keeps its own history
-            return super().wait() if hasattr(self, "history") else None
+            return None if self._history is None else super().wait()
         period = decision._entry.rule.period / MICROS
         if decision.allowed:  # as in DRF: the pace at which the rest would last
             return (decision.reset_after or period) / (decision.remaining + 1)
         return decision.retry_after if decision.limit else period
 
-    @cached_property
-    def history(self) -> list[float]:  # type: ignore[override]
-        """The times of the calls that count, newest first. Reading it costs a store call."""
+    @property
+    def history(self) -> list[float]:
+        """The times of the calls that count, newest first. The first read costs a store call."""
+        if self._history is None:
+            self._history = self._fetch_history()
+        return self._history
+
+    @history.setter
+    def history(self, times: list[float]) -> None:
+        self._history = times
+
+    def _fetch_history(self) -> list[float]:
         claim = self._claimed
         if claim is None:
             raise AttributeError("history")
@@ -128,9 +148,7 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
 
     def _claim(self, request: Any, view: Any) -> Claim | bool:
         """What to ask of the store, or the answer where the store has no say."""
-        if self._claimed:
-            self._claimed = self.decision = None
-            vars(self).pop("history", None)
+        self._claimed = self.decision = None
         if sandbox.active and self.scope in sandbox.rates:
             self._use_rate(sandbox.rates[self.scope])
         if self.rate is None:
@@ -138,15 +156,15 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         options = options_of(self)
         settings = options.settings
         if not settings.ENABLED:
-            return True
+            return self._uncounted()
         if options.needs_middleware:
             exchange = require_exchange(request, self)
             if options.before_auth and self._checked_before_auth(exchange, view):
                 return True
         if options.methods and request.method not in options.methods:
-            return True
+            return self._uncounted()
         if settings.EXEMPT_NETWORKS and is_exempt(request.META, settings):
-            return True
+            return self._uncounted()
         if decorators.in_use:
             decorators.apply_options(view, getattr(request, "method", ""))
         if self._records_itself():
@@ -166,8 +184,14 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         now = self._clock()
         if now is not None:
             self.now = now / MICROS
+        self._history = None
         claim = self._claimed = Claim(self, options, options.backend(self.cache), entries, now, request, view)
         return claim
+
+    def _uncounted(self) -> bool:
+        """Allow it, and leave what a subclass written for DRF expects to read afterwards."""
+        self.key, self.now, self.history = None, self.timer(), []
+        return True
 
     def _use_rate(self, rate: Any) -> None:
         self.rate = rate
@@ -239,6 +263,10 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
                 f"{type(self).__name__} overrides throttle_success, so it can only have one plain rate, and no "
                 "cost, algorithm, shadow, ban_for or settling. Move that code to the `decided` signal."
             )
+        if sandbox.active:
+            self.cache_format = sandbox.salt + self.cache_format.removeprefix(sandbox.salt)
+        if (now := sandbox.now) is not None and self.timer is _DRF_DEFAULTS[0]:
+            self.timer = lambda: now / MICROS
         return drf.SimpleRateThrottle.allow_request(self, request, view)
 
     def _checked_cost(self, cost: object) -> int:
@@ -250,3 +278,9 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
     def _bad_rate(self, error: ValueError) -> BadValue:
         scope = f" (scope {self.scope!r} in DEFAULT_THROTTLE_RATES)" if self.scope else ""
         return BadValue(f"{type(self).__name__}.rate{scope}: {error}")
+
+
+def cache_key(cls: type[SimpleRateThrottle], self: SimpleRateThrottle, request: Request, view: APIView) -> str | None:
+    """The key of `cls`, also for an unrelated class that has borrowed its `get_cache_key`."""
+    identity = self.get_identity(request, view) if isinstance(self, cls) else cls.get_identity(self, request, view)
+    return None if identity is EXEMPTED else self.cache_format % {"scope": self.scope, "ident": identity}

@@ -120,8 +120,11 @@ class Claim:
     def _with_ban(self, decisions: list[Decision]) -> list[Decision]:
         *limits, ban = decisions
         # A cost that can never fit, or a busy store, is no sign of abuse.
-        if ban and any(d._retry > 0 and d._source in (Source.STORE, Source.LOCAL) for d in limits):
-            (ban,) = self.store.apply(CHARGE, [ban._entry.asking(1, self.options.ban_ms)], self.now)
+        wait = max((d._retry for d in limits if d._source in (Source.STORE, Source.LOCAL)), default=0)
+        if ban and wait > 0:
+            # A ban that ended before the limit allowed again would start anew at the next retry.
+            length = max(self.options.ban_ms, -(-wait // 1000))
+            (ban,) = self.store.apply(CHARGE, [ban._entry.asking(1, length)], self.now)
         return fold_ban([*limits, ban])
 
     def give_back(self) -> None:

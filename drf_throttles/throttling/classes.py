@@ -9,7 +9,7 @@ from rest_framework import throttling as drf
 from .. import decorators
 from ..identity import credential_ident
 from ..rules import EXEMPTED
-from .base import SimpleRateThrottle
+from .base import SimpleRateThrottle, cache_key
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
@@ -28,17 +28,26 @@ class AnonRateThrottle(SimpleRateThrottle, drf.AnonRateThrottle):
         user = request.user
         return EXEMPTED if user and user.is_authenticated else self.get_ident(request)
 
+    def get_cache_key(self, request: Request, view: APIView) -> str | None:
+        return cache_key(AnonRateThrottle, self, request, view)
+
 
 class UserRateThrottle(SimpleRateThrottle, drf.UserRateThrottle):
     """Counts per user, or per address when there is none."""
 
     get_identity = _user_or_address
 
+    def get_cache_key(self, request: Request, view: APIView) -> str | None:
+        return cache_key(UserRateThrottle, self, request, view)
+
 
 class ScopedRateThrottle(SimpleRateThrottle, drf.ScopedRateThrottle):
     """Counts per user or address, at the rate of the view's `throttle_scope`."""
 
     get_identity = _user_or_address
+
+    def get_cache_key(self, request: Request, view: APIView) -> str | None:
+        return cache_key(ScopedRateThrottle, self, request, view)
 
     def allow_request(self, request: Request, view: APIView) -> bool:
         return not self._bind(request, view) or super().allow_request(request, view)

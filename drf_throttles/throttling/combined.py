@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
+from .. import decorators
 from ..decision import CHARGE, PEEK, Decision, Mode, summarise
 from .base import BaseThrottle, SimpleRateThrottle
 from .claim import Claim
@@ -45,6 +46,8 @@ class CombinedThrottle(BaseThrottle):
     _refusers: Sequence[Any] = ()
 
     def allow_request(self, request: Request, view: APIView) -> bool:
+        if decorators.in_use:
+            decorators.apply_options(view, getattr(request, "method", ""))
         members = list(self._members())
         if any(map(wants_before_auth, members)) and (exchange := exchange_of(request)) and exchange.before_auth:
             members = list(filter(wants_before_auth, members))
@@ -99,6 +102,8 @@ class CombinedThrottle(BaseThrottle):
             member: Any = object.__new__(cls)
             if shared and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
                 vars(member).update(shared)
+            elif lost := [name for name in ("methods", "shadow", "before_auth") if shared.get(name)]:
+                raise ImproperlyConfigured(f"{type(self).__name__}.{lost[0]} cannot apply to {cls.__name__}.")
             if isinstance(member, CombinedThrottle) and cls.allow_request is CombinedThrottle.allow_request:
                 member.__init__()  # type: ignore[misc]
                 yield from member._members()
