@@ -50,7 +50,7 @@ class Entry:
     """
 
     __slots__ = ("cost", "key", "need", "owner", "rule")
-    stamp = 0
+    stamp = held = 0
     local = False
 
     def __init__(self, key: str, owner: str, rule: Rule, need: int, cost: int) -> None:
@@ -67,12 +67,13 @@ class Entry:
 class Refund(Entry):
     """Give back `cost` of the charge that made `decision`, in the store that took it."""
 
-    __slots__ = ("local", "stamp")
+    __slots__ = ("held", "local", "stamp")
 
     def __init__(self, decision: Decision, cost: int) -> None:
         entry = decision._entry
         super().__init__(entry.key, entry.owner, entry.rule, 0, cost)
         self.stamp = decision._stamp or 0
+        self.held = entry.cost - decision._refunded
         self.local = decision._source is Source.LOCAL
 
 
@@ -104,7 +105,7 @@ class Decision:
         self._reset = reset
         self._retry = retry
         self._now = now
-        self._stamp = stamp  # when the charge stops counting; None if nothing was charged
+        self._stamp = stamp  # None if nothing was charged
 
     @property
     def limit(self) -> int:
@@ -172,8 +173,8 @@ def refunds(decisions: Sequence[Decision], cost: int = MAX_COUNT) -> list[Entry]
     for decision in decisions:
         owed = min(cost, decision._entry.cost - decision._refunded)
         if owed and decision._stamp is not None:
-            decision._refunded += owed
             entries.append(Refund(decision, owed))
+            decision._refunded += owed
     return entries
 
 

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from concurrent import futures
 from contextlib import suppress
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -31,7 +32,7 @@ from .errors import StoreUnavailable
 from .rates import MAX_COUNT
 from .rules import RateLike, aresolve, check_choice, rates_of, resolve, rules_of, unlimited
 from .sandbox import sandbox
-from .stores.base import POLICIES, Backend, Store
+from .stores.base import POLICIES, Backend, NullStore, Store
 from .stores.memory import MemoryStore, steady_clock
 from .stores.redis.urls import backend_for_url
 from .waiting import Waiter
@@ -103,12 +104,11 @@ class _BaseLimiter:
         text = self._key(key)
         entries = [Entry(text, text, rule, cost, cost) for rule in rules]
         if self._pausable:
-            entries.append(Entry(text, text, BLOCK, 1, 0))
+            entries.append(_pause_entry(key, 1, 0))
         return entries
 
     def _pause(self, key: object, seconds: float) -> list[Entry]:
-        text = self._key(key)
-        return [Entry(text, text, BLOCK, 0, math.ceil(seconds * 1000))]
+        return [_pause_entry(key, 0, math.ceil(seconds * 1000))]
 
     def _conclude(self, decisions: Sequence[Decision]) -> Decision:
         decision = summarise(decisions) if decisions else unlimited()
@@ -118,14 +118,21 @@ class _BaseLimiter:
     def _refunds(self, decision: Decision, cost: int | None) -> list[Entry]:
         with _refund_lock:
             parts = decision._parts or [decision]
-            if decision._issuer is not self._backend and any(part._stamp is not None for part in parts):
+            if decision._issuer is not self._find_backend() and any(part._stamp is not None for part in parts):
                 raise ValueError("This decision was made on another store; refund it through its own limiter.")
             return refunds(parts, MAX_COUNT if cost is None else check_cost(cost))
 
-    def _waiter(self, entries: Sequence[Entry], timeout: float | None) -> Waiter:
+    def _waiter(
+        self, entries: Sequence[Entry], timeout: float | None, loop: asyncio.AbstractEventLoop | None = None
+    ) -> Waiter:
         # Sync and async stand apart: a blocked loop could never move its own waiters along.
-        line: Hashable = (self._find_backend(), isinstance(self, Limiter), entries[0].key)
-        return Waiter(line, entries, timeout)
+        line: Hashable = (self._find_backend(), loop is None, entries[0].key)
+        return Waiter(line, entries, timeout, loop)
+
+
+def _pause_entry(key: object, need: int, ms: int) -> Entry:
+    text = f"{sandbox.salt}P{key}"  # without the limiter's name: a server's pause is for all its callers
+    return Entry(text, text, BLOCK, need, ms)
 
 
 def _is_cache(store: Any) -> bool:
@@ -174,10 +181,11 @@ class Limiter(_BaseLimiter):
     ) -> Decision:
         """Wait until `cost` fits, and charge it. Raise RateLimitExceeded if that would outlast `timeout`."""
         entries = self._ask(key, cost, context)
-        if not entries:
+        if not entries or isinstance(self._find_backend(), NullStore):
             return self._conclude(())
         with self._waiter(entries, timeout) as waiter:
-            waiter.turn.result()
+            futures.wait([waiter.turn], waiter.patience())
+            waiter.take_turn()
             while not (decision := self._apply(CHARGE, entries)):
                 time.sleep(waiter.sleep_for(decision))
                 entries = self._ask(key, cost, context)
@@ -215,13 +223,12 @@ class AsyncLimiter(_BaseLimiter):
         self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
     ) -> Decision:
         entries = await self._ask(key, cost, context)
-        if not entries:
+        if not entries or isinstance(self._find_backend(), NullStore):
             return self._conclude(())
-        with self._waiter(entries, timeout) as waiter:
-            if waiter.turn.done():
-                waiter.turn.result()
-            else:
-                await asyncio.wrap_future(waiter.turn)
+        with self._waiter(entries, timeout, asyncio.get_running_loop()) as waiter:
+            if not waiter.turn.done():
+                await asyncio.wait([asyncio.wrap_future(waiter.turn)], timeout=waiter.patience())
+            waiter.take_turn()
             while not (decision := await self._charge_unless_cancelled(entries)):
                 await asyncio.sleep(waiter.sleep_for(decision))
                 entries = await self._ask(key, cost, context)
@@ -247,9 +254,12 @@ class AsyncLimiter(_BaseLimiter):
         try:
             return await asyncio.shield(charge)
         except asyncio.CancelledError:
-            with suppress(StoreUnavailable):
-                await self.refund(await charge)
+            await asyncio.shield(self._undo(charge))  # shielded, since anyio cancels every await
             raise
+
+    async def _undo(self, charge: Awaitable[Decision]) -> None:
+        with suppress(StoreUnavailable):
+            await self.refund(await charge)
 
 
 class _Limit:

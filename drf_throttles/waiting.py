@@ -8,15 +8,17 @@ import math
 import os
 import threading
 import time
+from asyncio import AbstractEventLoop
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
-from concurrent.futures import Future, InvalidStateError
-from contextlib import suppress
+from concurrent.futures import Future
 
 from .algorithms import ALGORITHMS, BUCKET
 from .decision import MICROS, NEVER, Decision, Entry, Rule, uncounted
 from .errors import RateLimitExceeded
 from .stores.base import wall_clock
+
+EXTRA_PATIENCE = 1.0
 
 
 class _Line:
@@ -26,14 +28,24 @@ class _Line:
         self.units = 0
         self.wakes_at = 0.0  # when the head will next ask
 
+    def move_up(self) -> None:
+        """Give the turn to the first waiter whose event loop is still there."""
+        while self.waiters:
+            head = next(iter(self.waiters.values()))
+            if not head._abandoned():
+                if not head.turn.done():
+                    self.wakes_at = 0.0
+                    head.turn.set_result(0)
+                return
+            head._leave()
 
-_lock = threading.Lock()
+
+_lock = threading.RLock()  # the garbage collector may end an abandoned waiter at any moment
 _lines: dict[Hashable, _Line] = {}
 _tickets = itertools.count()
 
 if hasattr(os, "register_at_fork"):  # the parent's waiters never leave the child's lines
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
-    os.register_at_fork(after_in_child=_lines.clear)
+    os.register_at_fork(after_in_child=lambda: globals().update(_lock=threading.RLock(), _lines={}))
 
 
 def _least_time(units: int, rule: Rule) -> float:
@@ -49,15 +61,18 @@ def _least_time(units: int, rule: Rule) -> float:
 class Waiter:
     """A place in line, held for the length of a `with` block."""
 
-    def __init__(self, line: Hashable, entries: Sequence[Entry], timeout: float | None) -> None:
+    def __init__(
+        self, line: Hashable, entries: Sequence[Entry], timeout: float | None, loop: AbstractEventLoop | None
+    ) -> None:
         if timeout is not None and not timeout >= 0:
             raise ValueError(f"timeout must be None or at least 0, not {timeout!r}.")
         self._name = line
+        self._loop = loop
         self._entries = entries
         self._cost = entries[0].cost
         self._deadline = math.inf if timeout is None else time.monotonic() + timeout
         self._ticket = next(_tickets)
-        self.turn: Future[None] = Future()  # done once it is at the head, or cannot make it
+        self.turn: Future[float] = Future()  # 0 once it is at the head, or the wait that it cannot last
 
     def __enter__(self) -> Waiter:
         for entry in self._entries:
@@ -65,8 +80,10 @@ class Waiter:
                 raise RateLimitExceeded(uncounted(entry, wall_clock(), NEVER))
         with _lock:
             line = self._line = _lines.get(self._name) or _Line()
+            line.move_up()
             if not line.waiters:
-                self.turn.set_result(None)
+                line.wakes_at = 0.0
+                self.turn.set_result(0)
             elif (wait := self._least_wait(line.units + self._cost)) and time.monotonic() + wait > self._deadline:
                 raise self._too_late(wait)
             elif self._deadline < math.inf:
@@ -79,22 +96,29 @@ class Waiter:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with _lock:
-            self._leave()
+        if self._ticket in self._line.waiters:
+            with _lock:
+                self._leave()
+                self._line.move_up()
 
     def _leave(self) -> None:
         line = self._line
-        if self._ticket not in line.waiters:
-            return
-        was_head = next(iter(line.waiters)) == self._ticket
-        del line.waiters[self._ticket]
-        line.units -= self._cost
-        if not line.waiters:
-            _lines.pop(self._name, None)
-        elif was_head:
-            line.wakes_at = 0.0
-            with suppress(InvalidStateError):  # it was cancelled, and will pass the turn on as it leaves
-                next(iter(line.waiters.values())).turn.set_result(None)
+        if line.waiters.pop(self._ticket, None):
+            line.units -= self._cost
+            if not line.waiters:
+                _lines.pop(self._name, None)
+
+    def _abandoned(self) -> bool:
+        return self._loop is not None and self._loop.is_closed()
+
+    def patience(self) -> float | None:
+        """How long to wait for `turn`. The extra lets a short timeout outlast the store calls of those ahead."""
+        return None if self._deadline == math.inf else max(self._deadline - time.monotonic(), 0) + EXTRA_PATIENCE
+
+    def take_turn(self) -> None:
+        wait = self.turn.result() if self.turn.done() else max(self._least_wait(self._cost), EXTRA_PATIENCE)
+        if wait:
+            raise self._too_late(wait)
 
     def sleep_for(self, refusal: Decision) -> float:
         """How long the head sleeps before it asks again. Those behind who cannot last are told now."""
@@ -105,10 +129,11 @@ class Waiter:
             line = self._line
             line.wakes_at = wakes_at
             while line.deadlines and line.deadlines[0][0] < wakes_at:
-                if late := line.waiters.get(heapq.heappop(line.deadlines)[1]):
+                late = line.waiters.get(heapq.heappop(line.deadlines)[1])
+                if late and late is not self:
                     late._leave()
-                    with suppress(InvalidStateError):
-                        late.turn.set_exception(late._too_late(wait))
+                    if not late._abandoned():
+                        late.turn.set_result(wait)
         return wait
 
     def _least_wait(self, units: int) -> float:

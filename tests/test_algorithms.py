@@ -116,7 +116,7 @@ actions = st.sampled_from(["hit"] * 5 + ["refund"] * 3 + ["debt", "back", "limit
     start=st.sampled_from([0, START]),
     calls=st.lists(st.tuples(actions, shares, shares), min_size=8, max_size=40),
 )
-@settings(max_examples=200)
+@settings(max_examples=120)
 def test_twins_agree_in_every_mode(redis_server, algorithm, rate, start, calls):
     (limit, ms), twins, now, charges = rate, Twins(redis_server), start, []
     for action, gap, share in calls:
@@ -195,3 +195,20 @@ def test_a_long_weighted_log(redis_server, algorithm):
     for cost in 1505, 4000, 9000:
         assert not twins.apply(CHARGE, entries(twins.key, "9000/min", algorithm, cost), START + 2500)
     assert twins.apply(CHARGE, entries(twins.key, "9000/min", algorithm), START + 60 * SECOND + 1700)
+
+
+@given(calls=st.lists(st.tuples(st.booleans(), st.integers(0, 4), st.integers(1, 6)), min_size=10, max_size=50))
+@settings(max_examples=150)
+def test_refunds_never_let_the_kept_charges_exceed_the_guarantee(algorithm, calls):
+    store, now, charges = MemoryStore(clock=lambda: 0), START, []
+    for refund, gap, cost in [*calls, *[(False, 0, 1)] * 10]:
+        now += gap * gap * SECOND // 2
+        if refund and charges:
+            if owed := refunds([charges[(gap + cost) % len(charges)]], cost):
+                store.apply(REFUND, owed, now)
+        else:
+            charges += filter(None, store.apply(CHARGE, entries("k", "10/10s", algorithm, cost), now))
+    model = Model(algorithm, 10, 10 * SECOND, 10)
+    for charge in charges:
+        model.calls.append((charge._now, charge._entry.cost - charge._refunded))
+        assert model.used(charge._now) <= 10

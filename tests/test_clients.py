@@ -113,18 +113,19 @@ def test_hosts_do_not_delay_each_other_unless_given_one_key(client, server):
         ("Retry-After=9", None),
     ],
 )
-def test_a_pause_holds_for_everyone_on_the_store(client, server, redis_server, name, query, pause):
-    options = {"store": redis_server.url, "name": name, "max_pause": 45, "timeout": 0, "store_timeout": 20}
+def test_a_pause_holds_for_everyone_on_the_store(client, server, redis_server, query, pause):
+    redis_server("FLUSHALL")
+    options = {"store": redis_server.url, "max_pause": 45, "timeout": 0, "store_timeout": 20}
     assert send_all(client, "9/s", [("GET", f"{server.url}?{query}")], **options) == [
         int(dict(parse_qsl(query)).get("status", 200))
     ]
     if pause:
         with pytest.raises(RateLimitExceeded) as error:
-            send_all("requests", "9/s", [("GET", server.url)], **options)
+            send_all("requests", "5/s", [("GET", server.url)], **options)
         assert pause - 10 < error.value.decision.retry_after <= pause
         assert len(server.arrivals) == 1
     else:
-        assert send_all("requests", "9/s", [("GET", server.url)], **options) == [200]
+        assert send_all("requests", "5/s", [("GET", server.url)], **options) == [200]
 
 
 @every_client

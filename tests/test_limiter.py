@@ -13,6 +13,7 @@ from django.core.cache import cache, caches
 from drf_throttles import EXEMPTED, AsyncLimiter, Limiter, RateLimitExceeded, per_min, waiting
 from drf_throttles import limiter as limiter_module
 
+from . import stores
 from .helpers import ALGORITHMS, in_threads
 from .servers import ROOT, until
 
@@ -122,6 +123,8 @@ def test_rate_functions(kind, asynchronous):
         ({"store": 5}, "store"),
         ({"store": "http://:hunter2@127.0.0.1"}, "must start with"),
         ({"store": "redis://:hunter2/x@127.0.0.1"}, "bad port"),
+        ({"store": "redis://:123#hunter2@127.0.0.1"}, "Percent-encode"),
+        ({"store": "redis://:123?hunter2@127.0.0.1"}, "Percent-encode"),
         ({"store": "redis://:hunter2@127.0.0.1?colour=red"}, "option"),
         ({"store": "redis+sentinel://:hunter2@127.0.0.1"}, "service name"),
         ({"store": "redis+cluster://:hunter2@127.0.0.1/3"}, "database 0"),
@@ -294,3 +297,39 @@ def test_own_memory_is_monotonic_yet_aligned_to_the_epoch(monkeypatch):
     assert limiter.hit().reset_after == pytest.approx(86400 - now % 86400, abs=30)
     monkeypatch.setattr(time, "time", lambda: now + 10**6)
     assert not limiter.hit()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_bucket_refunds_only_what_cannot_have_drained(redis_server, shared, clock, name):
+    limiter = Limiter("10/10s", redis_server.url if shared else None, name=name, algorithm="gcra", clock=clock)
+    first, second = limiter.hit(cost=5), limiter.hit(cost=5)
+    clock.now += 1
+    limiter.refund(first)
+    assert limiter.peek().remaining == 6  # nothing was written since, so all of it comes back
+    clock.now += 4
+    assert limiter.hit(cost=10)
+    for _ in range(5):
+        limiter.refund(second, cost=1)
+    assert limiter.peek().remaining == 0
+
+
+def test_waiters_of_a_closed_loop_block_nobody(clock):
+    limiter, loop = AsyncLimiter("1/hour", clock=clock), asyncio.new_event_loop()
+    loop.set_exception_handler(lambda loop, context: None)
+    tasks = [loop.create_task(limiter.acquire()) for _ in range(3)]
+    loop.run_until_complete(tasks[0])
+    loop.close()
+    clock.now += 3600
+    assert asyncio.run(limiter.acquire(timeout=0))
+
+
+def test_a_timeout_holds_behind_a_head_that_never_moves(clock, monkeypatch):
+    monkeypatch.setattr(waiting, "EXTRA_PATIENCE", 0.01)
+    limiter = Limiter("5/hour", clock=clock)
+    with limiter._waiter(limiter._ask(None, 1, None), None), pytest.raises(RateLimitExceeded):
+        limiter.acquire(timeout=0)
+
+
+def test_dummy_cache_makes_nobody_wait(use_store):
+    use_store(stores.cache(stores.BUILT_IN + "dummy.DummyCache"))
+    assert Limiter("0/min", cache).acquire(timeout=0)

@@ -3,8 +3,10 @@
 import asyncio
 import logging
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from django.db import connections
 from django.urls import path
 from rest_framework.response import Response
 
@@ -209,3 +211,43 @@ def test_sentinel_skips_a_dead_sentinel_and_follows_a_demoted_primary(name):
 def test_a_dead_cluster_is_an_outage():
     limiter = Limiter("1/day", f"redis+cluster://{HOST}:{servers.free_port()}")
     assert [limiter.hit().allowed for _ in range(2)] == [True, False]
+
+
+def test_an_unknown_backend_follows_the_policy(use_store, dead_url):
+    use_store(stores.cache("tests.backends.WrappedCache", dead_url), ON_STORE_ERROR="local")
+    assert statuses(view_of(throttle(rate="1/min")), 2) == [200, 429]
+
+
+def test_a_read_only_database_is_an_outage(use_store, name):
+    use_store("postgres", ON_STORE_ERROR="deny")
+    connections.settings["pg"]["OPTIONS"] = {"options": "-c default_transaction_read_only=on"}
+    assert call(view_of(throttle(rate="1/min", scope=name))).status_code == 503
+
+
+def test_database_calls_stay_outside_the_applications_pool(use_store, name):
+    use_store("postgres")
+    connections.settings["pg"]["OPTIONS"] = {"pool": {"min_size": 0, "max_size": 0}}  # could never give a connection
+    assert statuses(view_of(throttle(rate="1/min", scope=name)), 2) == [200, 429]
+    connections.settings["pg"]["OPTIONS"] = {}
+
+
+def test_a_busy_executor_is_no_outage(redis_server, name):
+    url = redis_server.url.replace(HOST, "localhost")
+    limiter = AsyncLimiter("9/day", url, name=name, on_store_error="raise", store_timeout=1)
+
+    async def scenario():
+        loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(1))
+        loop.run_in_executor(None, time.sleep, 1.5)
+        return await limiter.hit()
+
+    assert asyncio.run(scenario()).remaining == 8
+
+
+def test_sentinel_leaves_a_replaced_primary_that_still_takes_writes():
+    with servers.replicated() as (primary, replica, sentinel):
+        limiter = Limiter("9/day", f"redis+sentinel://{HOST}:{sentinel.port}/main", store_timeout=20)
+        limiter.hit()
+        sentinel("SENTINEL", "FAILOVER", "main")
+        until(lambda: limiter.peek() and limiter._backend.node.server.label == replica.url)
+        assert primary.info("replication")["role"] == "master"

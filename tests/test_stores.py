@@ -3,12 +3,14 @@
 import asyncio
 import os
 import time
+from contextlib import closing
 
 import pytest
 import redis
 from django.core.cache import cache, caches
 from django.db import OperationalError, connections, transaction
 from django.urls import path
+from fakeredis import FakeRedisConnection
 from pymemcache import Client as Memcache
 from rest_framework.exceptions import NotFound
 
@@ -374,3 +376,18 @@ def test_deny_cache(use_store, redis_server, clock, name):
     for index in range(10_100):
         backend.denials.remember((str(index),), [backend.local.apply(PEEK, entries("k", "0/s"), 0)[0]], 0, 1)
     assert len(backend.denials) == 10_000
+
+
+@pytest.mark.parametrize("flags", [1, 2, 8])
+def test_pylibmc_heals_a_value_that_it_cannot_decode(use_store, memcached, name, flags):
+    backend, asked = use_store("pylibmc"), entries(name, "1/day")
+    with closing(Memcache(memcached.location, default_noreply=False)) as other:
+        other.set(backend.name(asked[0]), b"junk", flags=flags)
+    assert [backend.store("raise").apply(CHARGE, asked, None)[0].allowed for _ in range(2)] == [True, False]
+
+
+def test_a_projects_fakeredis_cache_goes_through_the_cache_api(use_store):
+    use_store(
+        stores.cache(REDIS, f"redis://{servers.HOST}:{servers.free_port()}", connection_class=FakeRedisConnection)
+    )
+    assert statuses(view_of(throttle(rate="1/min")), 2) == [200, 429]

@@ -28,12 +28,12 @@ class Algorithm(ABC):
         """The state as of `now`, and the units in use, rounded up. None is a new client."""
 
     @abstractmethod
-    def add(self, state: Any, now: int, rule: Rule, cost: int) -> tuple[Any, int]:
-        """The state with `cost` charged, and the stamp: when that charge stops counting."""
+    def add(self, state: Any, now: int, rule: Rule, cost: int) -> tuple[Any, int, int]:
+        """The state with `cost` charged, a stamp by which to refund it, and when the state is spent."""
 
     @abstractmethod
-    def refund(self, state: Any, rule: Rule, cost: int, stamp: int) -> Any:
-        """The state less up to `cost` of what still counts of the charge with this stamp."""
+    def refund(self, state: Any, rule: Rule, cost: int, stamp: int, held: int) -> Any:
+        """The stored state, less up to `cost` of what still counts of a charge that holds `held`."""
 
     @abstractmethod
     def falls_to(self, state: Any, rule: Rule, level: int) -> int:

@@ -9,7 +9,7 @@ algorithms.x = {
 
   add = function(s, now, cost)
     s[1] = max(s[1], now + min(cost * 1000, FOREVER))
-    return s[1]
+    return s[1], s[1]
   end,
 
   refund = function() end,

@@ -17,11 +17,11 @@ class Block(Algorithm):
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:
         return (state, 1) if state and state[0] > now else ((now, 0, 0), 0)
 
-    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int]:
+    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int, int]:
         until = max(state[0], now + min(cost * 1000, FOREVER))
-        return (until, 0, 0), until
+        return (until, 0, 0), until, until
 
-    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int) -> Triple:
+    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int, held: int) -> Triple:
         return state  # only a reset lifts a block
 
     def falls_to(self, state: Triple, rule: Rule, level: int) -> int:

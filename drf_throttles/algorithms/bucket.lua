@@ -19,19 +19,21 @@ do
     advance = function(s, now)
       local when, used, part = load(s.key)
       if not when or part >= s.period then when, used, part = now, 0, 0 end
-      s[1], s[2], s[3] = max(when, now), used, part
+      s[1], s[2], s[3], s.written = max(when, now), used, part, when
       if now > when then drain(s, muldiv(now - when, s.limit, s.period)) end
       return s[2]
     end,
 
     add = function(s, now, cost)
       s[2] = s[2] + cost
-      return falls_to(s, 0)
+      return s[1], falls_to(s, 0)
     end,
 
-    refund = function(s, cost, stamp)
-      local units, part = muldiv(max(stamp - s[1], 0), s.limit, s.period)
-      if units >= cost then drain(s, cost, 0) else drain(s, units, part) end
+    refund = function(s, cost, stamp, held)
+      local gone, part = muldiv(max(s.written - stamp, 0), s.limit, s.period)
+      local left = held - gone
+      if part > 0 then left, part = left - 1, s.period - part end
+      if left >= cost then drain(s, cost, 0) elseif left >= 0 then drain(s, left, part) end
     end,
   }
 end

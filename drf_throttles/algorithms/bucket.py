@@ -24,15 +24,16 @@ class Bucket(Algorithm):
         used -= drained
         return ((now, used, part), used) if used > 0 else ((now, 0, 0), 0)
 
-    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int]:
+    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int, int]:
         when, used, part = state
         state = when, used + cost, part
-        return state, self.falls_to(state, rule, 0)
+        return state, when, self.falls_to(state, rule, 0)
 
-    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int) -> Triple:
+    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int, held: int) -> Triple:
         when, used, part = state
-        # Units drain in order of arrival, so only the share due after `when` is still there.
-        credit = min(cost * rule.period, max(stamp - when, 0) * rule.limit)
+        # Whatever drained between the charge and the last write may have been this charge, and spent again.
+        left = held * rule.period - max(when - stamp, 0) * rule.limit
+        credit = min(cost * rule.period, max(left, 0))
         drained, part = divmod(credit + part, rule.period)
         return (when, used - drained, part) if used > drained else (when, 0, 0)
 

@@ -12,11 +12,11 @@ algorithms.f = {
 
   add = function(s, now, cost)
     s[2] = s[2] + cost
-    return (s[1] + 1) * s.period
+    return s[1], (s[1] + 1) * s.period
   end,
 
   refund = function(s, cost, stamp)
-    if stamp == (s[1] + 1) * s.period then s[2] = max(s[2] - cost, 0) end
+    if stamp == s[1] then s[2] = max(s[2] - cost, 0) end
   end,
 
   falls_to = function(s)

@@ -16,13 +16,13 @@ class FixedWindow(Algorithm):
             return (window, 0, 0), 0
         return state, state[1]
 
-    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int]:
+    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int, int]:
         window, used, _ = state
-        return (window, used + cost, 0), (window + 1) * rule.period
+        return (window, used + cost, 0), window, (window + 1) * rule.period
 
-    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int) -> Triple:
+    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int, held: int) -> Triple:
         window, used, _ = state
-        return (window, max(used - cost, 0), 0) if stamp == (window + 1) * rule.period else state
+        return (window, max(used - cost, 0), 0) if stamp == window else state
 
     def falls_to(self, state: Triple, rule: Rule, level: int) -> int:
         return (state[0] + 1) * rule.period

@@ -84,20 +84,20 @@ do
       s[s.last] = encode(s.time, s.extra)
       if s.junk then call('DEL', s.key) end
       if s.new then call('RPUSH', s.key, s[0], s[1]) else call('RPUSH', s.key, s[s.last]) end
-      return s.time + s.period
+      return s.time, s.time + s.period
     end,
 
-    refund = function(s, cost, stamp)
-      local when, last = stamp - s.period, s.last
+    refund = function(s, cost, when)
+      local last = s.last
       local index = last - first(0, last - s.base - 1, function(back) return entry(s, last - back) <= when end)
       while cost > 0 and index > s.base and entry(s, index) == when do
         local _, before = entry(s, index - 1)
         local _, through = entry(s, index)
-        local held = 1 + (through - before) % WRAP
-        local taken = min(cost, held)
-        local shift = taken == held and taken - 1 or taken
+        local units = 1 + (through - before) % WRAP
+        local taken = min(cost, units)
+        local shift = taken == units and taken - 1 or taken
         if shift > 0 then lower(s, index, shift) end
-        if taken == held then
+        if taken == units then
           call('LREM', s.key, '-1', s[index])
           s.last = s.last - 1  -- what is cached from `index` on is now stale, but is not read again
         end

@@ -42,7 +42,7 @@ class SlidingLog(Algorithm):
             state = times, extras, start
         return state, _units_after(state, start - 1) if extras else size - start
 
-    def add(self, state: Log, now: int, rule: Rule, cost: int) -> tuple[Log, int]:
+    def add(self, state: Log, now: int, rule: Rule, cost: int) -> tuple[Log, int, int]:
         times, extras, start = state
         if cost != 1 and not extras:
             extras = array("q", bytes(8 * len(times)))
@@ -58,19 +58,18 @@ class SlidingLog(Algorithm):
         times.append(now)
         if extras:
             extras.append((extras[-1] + cost - 1) % WRAP)
-        return (times, extras, start), now + rule.period
+        return (times, extras, start), now, now + rule.period
 
-    def refund(self, state: Log, rule: Rule, cost: int, stamp: int) -> Log:
+    def refund(self, state: Log, rule: Rule, cost: int, stamp: int, held: int) -> Log:
         times, extras, start = state
-        when = stamp - rule.period
-        index = bisect_right(times, when, start) - 1
-        while cost and index >= start and times[index] == when:
-            held = _units_after(state, index - 1) - _units_after(state, index)
-            taken = min(cost, held)
-            shift = taken - (taken == held)
+        index = bisect_right(times, stamp, start) - 1
+        while cost and index >= start and times[index] == stamp:
+            units = _units_after(state, index - 1) - _units_after(state, index)
+            taken = min(cost, units)
+            shift = taken - (taken == units)
             if extras and shift:
                 extras[index:] = array("q", [(extra - shift) % WRAP for extra in extras[index:]])
-            if taken == held:
+            if taken == units:
                 del times[index]
                 if extras:
                     del extras[index]

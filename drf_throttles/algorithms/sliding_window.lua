@@ -17,13 +17,13 @@ algorithms.w = {
 
   add = function(s, now, cost)
     s[3] = s[3] + cost
-    return (s[1] + 2) * s.period
+    return s[1], (s[1] + 2) * s.period
   end,
 
   refund = function(s, cost, stamp)
-    if stamp == (s[1] + 2) * s.period then
+    if stamp == s[1] then
       s[3] = max(s[3] - cost, 0)
-    elseif stamp == (s[1] + 1) * s.period then
+    elseif stamp == s[1] - 1 then
       s[2] = max(s[2] - cost, 0)
     end
   end,

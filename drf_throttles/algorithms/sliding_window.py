@@ -21,15 +21,15 @@ class SlidingWindow(Algorithm):
         left = min((window + 1) * period - now, period)
         return state, current - (-previous * left // period)
 
-    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int]:
+    def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int, int]:
         window, previous, current = state
-        return (window, previous, current + cost), (window + 2) * rule.period
+        return (window, previous, current + cost), window, (window + 2) * rule.period
 
-    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int) -> Triple:
+    def refund(self, state: Triple, rule: Rule, cost: int, stamp: int, held: int) -> Triple:
         window, previous, current = state
-        if stamp == (window + 2) * rule.period:
+        if stamp == window:
             current = max(current - cost, 0)
-        elif stamp == (window + 1) * rule.period:
+        elif stamp == window - 1:
             previous = max(previous - cost, 0)
         return window, previous, current
 

@@ -1,5 +1,5 @@
 -- The store operation: twin of step.py, over all the keys at once.
--- ARGV[1] packs (mode, grace in ms, now), then (algorithm, limit, period, burst, need, cost, stamp) per key.
+-- ARGV[1] packs (mode, grace in ms, now), then (algorithm, limit, period, burst, need, cost, stamp, held) per key.
 -- A grace of zero means that Redis's clock is the clock.
 -- The reply packs now, then (remaining, reset, retry, charged, stamp) per key.
 local CHARGE, REFUND, RESET, HISTORY, NEVER = 0, 1, 2, 3, -1
@@ -14,12 +14,12 @@ if mode == RESET then call('UNLINK', unpack(KEYS)) end
 -- Nothing is written until every limit is known to have room.
 local states, admitted = {}, true
 for i = 1, #KEYS do
-  local letter, limit, period, burst, need, cost, stamp
-  letter, limit, period, burst, need, cost, stamp, offset = struct.unpack('<c1i8i8i8i8i8i8', ARGV[1], offset)
+  local letter, limit, period, burst, need, cost, stamp, held
+  letter, limit, period, burst, need, cost, stamp, held, offset = struct.unpack('<c1i8i8i8i8i8i8i8', ARGV[1], offset)
   local algorithm = algorithms[letter]
   local s = {
     key = KEYS[i], algorithm = algorithm, limit = limit, period = period, burst = burst,
-    cost = cost, stamp = stamp, used = 0, retry = NEVER,
+    cost = cost, stamp = stamp, held = held, used = 0, retry = NEVER,
   }
   if limit > 0 then
     s.used = algorithm.advance(s, now)
@@ -44,11 +44,11 @@ for i = 1, #states do
   if mode == CHARGE and admitted then
     local cost = min(s.cost, MAX_USED - used)
     if cost > 0 then
-      stamp = algorithm.add(s, now, cost)
-      used, charged, expires = used + cost, 1, stamp
+      stamp, expires = algorithm.add(s, now, cost)
+      used, charged = used + cost, 1
     end
   elseif mode == REFUND and used > 0 then
-    algorithm.refund(s, s.cost, s.stamp)
+    algorithm.refund(s, s.cost, s.stamp, s.held)
     -- Saved first, so that `advance` can read what the refund left.
     keep(s, now + 1000000)
     s = {key = s.key, algorithm = algorithm, limit = s.limit, period = s.period, burst = s.burst, retry = 0}

@@ -14,7 +14,8 @@ def step(state: Any, now: int, entry: Entry, mode: Mode) -> tuple[Any, int | Non
     if not rule.limit:
         return state, None, Decision(entry, False, 0, rule.period, NEVER, now, None)
     algorithm, burst, need, cost = rule.algorithm, rule.burst, entry.need, entry.cost
-    state, used = algorithm.advance(state, now, rule)
+    stored = state
+    state, used = algorithm.advance(stored, now, rule)
     expires = stamp = None
     retry = 0
     if need and used + need > burst:
@@ -23,11 +24,10 @@ def step(state: Any, now: int, entry: Entry, mode: Mode) -> tuple[Any, int | Non
         if used + cost > MAX_USED:
             cost = MAX_USED - used
         if cost > 0:
-            state, stamp = algorithm.add(state, now, rule, cost)
-            expires = stamp
+            state, stamp, expires = algorithm.add(state, now, rule, cost)
             used += cost
     elif mode is REFUND and used:
-        state, used = algorithm.advance(algorithm.refund(state, rule, cost, entry.stamp), now, rule)
+        state, used = algorithm.advance(algorithm.refund(stored, rule, cost, entry.stamp, entry.held), now, rule)
         expires = algorithm.falls_to(state, rule, 0) if used else now
     if used > burst:
         used = burst

@@ -48,13 +48,17 @@ def _fingerprint(cache: Any) -> Hashable:
         if isinstance(cache, LocMemCache):
             place = [id(fields["_expire_info"])]
         # Sentinel's client adds its pool class to the options on first use.
-        options = dict(fields.get("_options") or fields.get("_params", {}).get("OPTIONS", {}))
+        options = _options(cache)
         options.pop("CONNECTION_POOL_CLASS", None)
         keys = tuple(fields.get(name) for name in ("key_prefix", "version", "key_func"))
         known = place or isinstance(cache, DummyCache)
         fields["_throttles_fingerprint"] = (type(cache), repr((place, options)), keys) if known else _alias_of(cache)
     fingerprint: Hashable = fields["_throttles_fingerprint"]
     return fingerprint
+
+
+def _options(cache: Any) -> dict[str, Any]:
+    return dict(vars(cache).get("_options") or vars(cache).get("_params", {}).get("OPTIONS", {}))
 
 
 def _alias_of(cache: Any) -> Hashable:
@@ -67,6 +71,8 @@ def _build(cache: Any, timeout: float) -> Backend:
         return NullStore()
     if isinstance(cache, LocMemCache):
         return LocMemStore(cache)
+    if "fakeredis" in repr(_options(cache)):  # it cannot run our script
+        return _plain(cache)
     if isinstance(cache, RedisCache):
         return adapters.for_client(private._cache.get_client(write=True), cache.make_key, timeout)
     if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
@@ -79,6 +85,10 @@ def _build(cache: Any, timeout: float) -> Backend:
         return CasBackend([DatabaseNode(alias, private._table, timeout)], cache.make_key)
     if isinstance(cache, FileBasedCache):
         return CasBackend([FileNode(private._dir)], cache.make_key)
+    return _plain(cache)
+
+
+def _plain(cache: Any) -> Backend:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
     shared = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache

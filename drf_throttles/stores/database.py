@@ -5,12 +5,12 @@ from __future__ import annotations
 import asyncio
 import re
 import time
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
-from django.db import IntegrityError, InterfaceError, OperationalError, connections, transaction
+from django.db import IntegrityError, InterfaceError, InternalError, OperationalError, connections, transaction
 from django.utils import timezone
 
 from ..decision import Decision
@@ -34,7 +34,20 @@ class DatabaseNode(CasNode):
         self._timeout = timeout
         self._sweep_at = 0.0
         # Their connections are outside the request's transaction, so a rollback undoes no charge.
-        self._workers = Workers(lambda: connections[alias].close())
+        self._workers = Workers(self._own_connection)
+
+    @contextmanager
+    def _own_connection(self) -> Iterator[None]:
+        connection = connections[self.alias]
+        # Outside any pool, which the very requests that wait for this thread may have emptied.
+        options = {key: value for key, value in connection.settings_dict["OPTIONS"].items() if key != "pool"}
+        if connection.vendor == "postgresql":  # so that a silent server does not keep this thread for long
+            options = {"connect_timeout": 3, "tcp_user_timeout": 3000, **options}
+        connection.settings_dict = {**connection.settings_dict, "OPTIONS": options}
+        try:
+            yield
+        finally:
+            connection.close()
 
     def call(self, argument: Call) -> Decision:
         connection = connections[self.alias]
@@ -92,13 +105,15 @@ class DatabaseNode(CasNode):
             savepoint = transaction.atomic(self.alias) if connection.in_atomic_block else nullcontext()
             with savepoint, connection.cursor() as cursor:
                 cursor.execute(statement, params)
+                self._workers.progressed()
                 return cursor.fetchall() if cursor.description else (), cursor.rowcount
         except IntegrityError:
             raise Contended from None
-        except (OperationalError, InterfaceError) as error:
+        except (OperationalError, InterfaceError, InternalError) as error:
             if _CONTENTION.search(str(error)):
                 raise Contended from None
-            if _MISCONFIGURED.search(str(error)):
+            # Of the internal errors, only that of a demoted primary will pass.
+            if _MISCONFIGURED.search(str(error)) or (type(error) is InternalError and "read-only" not in str(error)):
                 raise
             if not connection.in_atomic_block:
                 connection.close()

@@ -33,8 +33,11 @@ class MemcachedNode(CasNode):
     @abstractmethod
     def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object: ...
 
+    def _get(self, client: Any, name: str) -> Any:
+        return client.gets(name)
+
     def read(self, name: str) -> tuple[bytes | None, Any]:
-        data, token = self._send(lambda client: client.gets(name), repeatable=True)
+        data, token = self._send(lambda client: self._get(client, name), repeatable=True)
         if token is not None and not int(token):
             raise RuntimeError(f"{self.breaker.label} runs with compare-and-swap off. Start it without -C.")
         return data if isinstance(data, bytes) else None, token
@@ -97,7 +100,17 @@ class PylibmcNode(MemcachedNode):
         ms = max(round(self._timeout * 1000), 1)
         behaviors = {"cas": True, "tcp_nodelay": True, "connect_timeout": ms, "_poll_timeout": ms}
         settings = {key: options[key] for key in ("binary", "username", "password") if key in options}
-        return lambda: pylibmc.Client([server], behaviors=behaviors, **settings)
+        raw = type("RawClient", (pylibmc.Client,), {"deserialize": lambda client, data, flags: data})
+        return lambda: raw([server], behaviors=behaviors, **settings)
+
+    def _get(self, client: Any, name: str) -> Any:
+        try:
+            return client.gets(name)
+        except self._outages as error:
+            if "decompress" not in str(error):
+                raise
+        client.delete(name)  # not ours, and not even readable
+        return None, None
 
     @staticmethod
     def _close(client: Any) -> None:

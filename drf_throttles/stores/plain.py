@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from ..decision import Decision, Entry
@@ -10,6 +11,9 @@ from .base import name_of
 from .cas import Call, CasBackend, CasNode, Contended, from_hex
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
+
+# The backend's driver is unknown, and so are its exceptions, except by their usual names.
+_OUTAGE = re.compile("OSError|Connection|Timeout|ServerDown|Unavailable|UnexpectedClose")
 
 
 class PlainNode(CasNode):
@@ -20,7 +24,10 @@ class PlainNode(CasNode):
     def call(self, argument: Call) -> Decision:
         try:
             return super().call(argument)
-        except OSError as error:
+        except Exception as error:
+            kinds = " ".join(cls.__name__ for cls in type(error).__mro__)
+            if not _OUTAGE.search(kinds) or "Auth" in kinds:
+                raise
             # The class only: an unknown backend's message may hold its URL.
             raise StoreUnavailable(type(error).__name__) from error
 

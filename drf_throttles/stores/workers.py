@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ..errors import StoreUnavailable
@@ -22,8 +23,8 @@ MAX_TIMEOUTS = 20  # that one call may wait in all, while others make progress
 class Workers:
     """Unlike ThreadPoolExecutor's, these threads leave when idle and never hold up an exit."""
 
-    def __init__(self, on_leaving: Callable[[], None]) -> None:
-        self._on_leaving = on_leaving
+    def __init__(self, lifetime: Callable[[], AbstractContextManager[object]]) -> None:
+        self._lifetime = lifetime
         self._start()
 
     def _start(self) -> None:
@@ -32,10 +33,10 @@ class Workers:
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = queue.SimpleQueue()
         self._threads = 0
         self._unfinished = 0
-        self._last_success = 0.0
+        self._last_progress = 0.0
 
     def run(self, job: Callable[[], T], timeout: float) -> T:
-        """Waiting in line is not an outage: give up only when no job has finished for `timeout`."""
+        """Waiting in line is not an outage: give up only when no job has made progress for `timeout`."""
         if self._pid != os.getpid():
             self._start()
         future: Future[T] = Future()
@@ -44,14 +45,22 @@ class Workers:
             self._unfinished += 1
             if self._threads < min(self._unfinished, MAX_THREADS):
                 self._threads += 1
-                threading.Thread(target=self._work, name="drf-throttles", daemon=True).start()
+                threading.Thread(target=self._live, name="drf-throttles", daemon=True).start()
         for _ in range(MAX_TIMEOUTS):
             if wait([future], timeout).done:
                 return future.result()
-            if time.monotonic() - self._last_success > timeout:
+            if time.monotonic() - self._last_progress > timeout:
                 break
         future.cancel()
         raise StoreUnavailable(f"no answer in {timeout} s")
+
+    def progressed(self) -> None:
+        """Jobs call this whenever the server answers."""
+        self._last_progress = time.monotonic()
+
+    def _live(self) -> None:
+        with self._lifetime():
+            self._work()
 
     def _work(self) -> None:
         while True:
@@ -66,9 +75,7 @@ class Workers:
             if future.set_running_or_notify_cancel():
                 try:
                     future.set_result(job())
-                    self._last_success = time.monotonic()
                 except BaseException as error:  # raised again in the caller's thread
                     future.set_exception(error)
             with self._lock:
                 self._unfinished -= 1
-        self._on_leaving()

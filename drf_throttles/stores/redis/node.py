@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,9 @@ from .server import Command, Server, error_code
 
 # Error replies that mean "not now". Any other is a bug or a fault of set-up, and is raised.
 _OUTAGES = {"BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY"}
+
+ASK_SECONDS = 1.0
+SILENT_SECONDS = 10.0  # before asking again, after no sentinel answered
 
 
 class RedisNode(Node):
@@ -60,32 +64,37 @@ class RedisNode(Node):
 
 
 class SentinelNode(RedisNode):
-    """Asks the sentinels for the primary at first, and again after every failure."""
+    """Asks the sentinels for the primary every second, and after every failure.
+
+    A primary that has been replaced goes on taking writes until it is told, so errors alone are not enough.
+    """
 
     def __init__(self, template: Server, sentinels: list[Server], service: str) -> None:
         super().__init__(template, f"redis+sentinel://{service}")
         self._sentinels = sentinels
         self._service = service
         self._address: tuple[str, int] | None = None
-        self._trusted = False
+        self._ask_at = 0.0
 
     def apply(
         self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
     ) -> Steps[list[Decision]]:
         try:
             for _ in range(2):
-                if not self._trusted:
+                if time.monotonic() >= self._ask_at:
                     yield from self._discover()
                 reply = yield from self._evaluate(self.server, names, mode, entries, now)
                 if type(reply) is bytes or error_code(reply) != "READONLY":
                     break
-                self._trusted = False
+                self._ask_at = 0.0
             return self._decisions(reply, mode, entries)
         except StoreUnavailable:
-            self._trusted = False
+            self._ask_at = 0.0
             raise
 
     def _discover(self) -> Steps[None]:
+        if self._ask_at:  # a routine check, which one request can make for all
+            self._ask_at = time.monotonic() + SILENT_SECONDS
         answered = False
         for sentinel in self._sentinels:
             try:
@@ -100,11 +109,13 @@ class SentinelNode(RedisNode):
                 address = reply[0].decode(), int(reply[1])
                 if address != self._address:
                     self.server, self._address = self.server.at(*address), address
-                self._trusted = True
+                self._ask_at = time.monotonic() + ASK_SECONDS
                 return
-        if answered:
+        if self._address:  # the last known primary may well be fine
+            self._ask_at = time.monotonic() + SILENT_SECONDS
+        elif answered:
             raise LookupError(f"No sentinel knows a service named {self._service!r}.")
-        if self._address is None:  # otherwise the last known primary may well be fine
+        else:
             raise StoreUnavailable("no sentinel answers")
 
 

@@ -17,7 +17,7 @@ from ..base import GRACE_MS
 SHEBANG = b"#!lua\n"
 
 _CALL = struct.Struct("<Biq")
-_ENTRY = struct.Struct("<c6q")
+_ENTRY = struct.Struct("<c7q")
 _NOW = struct.Struct("<q")
 _ANSWER = struct.Struct("<3q?q")
 
@@ -36,7 +36,9 @@ def pack(mode: Mode, entries: Sequence[Entry], now: int | None) -> bytes:
     for entry in entries:
         rule = entry.rule
         letter = rule.algorithm.letter.encode()
-        packed += _ENTRY.pack(letter, rule.limit, rule.period, rule.burst, entry.need, entry.cost, entry.stamp)
+        packed += _ENTRY.pack(
+            letter, rule.limit, rule.period, rule.burst, entry.need, entry.cost, entry.stamp, entry.held
+        )
     return packed
 
 

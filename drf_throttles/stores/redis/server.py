@@ -6,8 +6,9 @@ The driver's client and pool cost a third of a call, and may send a command agai
 from __future__ import annotations
 
 import asyncio
+import re
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
 
@@ -50,6 +51,7 @@ class Server(Channel):
         self._settings = settings = {key: value for key, value in settings.items() if not key.startswith(_NOT_COPIED)}
         settings.update(socket_timeout=timeout, socket_connect_timeout=timeout, protocol=2)
         self.host = settings.get("host", "localhost")
+        self._resolves_host = "path" not in settings and bool(re.fullmatch(r"[^:]*[a-zA-Z][^:]*", self.host))
         place = settings.get("path") or f"{self.host}:{settings.get('port', 6379)}"
         self.label = f"redis://{place}/{settings.get('db') or 0}"
         errors = self.driver.exceptions
@@ -85,17 +87,35 @@ class Server(Channel):
         return reply
 
     async def acall(self, argument: list[Command]) -> Any:
-        if self._class.__module__ != f"{self.driver.__name__}.connection":
-            return await super().acall(argument)  # the user's own class has no async twin
+        if not self._has_async_twin:
+            return await super().acall(argument)
         exchange = asyncio.ensure_future(self._exchange(argument))
         try:
-            # In slices, so that time for which the loop itself was blocked counts only once.
-            for _ in range(TICKS):
-                if (await asyncio.wait([exchange], timeout=self._timeout / TICKS))[0]:
-                    return exchange.result()
+            if not await self._in_time(exchange) and self._resolves_host:
+                # Its host name may have been queued for the loop's executor, which is no fault of the server.
+                queued = asyncio.get_running_loop().run_in_executor(None, int)
+                if not (await asyncio.wait([queued], timeout=self._timeout / TICKS))[0]:
+                    await queued
+                    await self._in_time(exchange)
+            if not exchange.done():
+                raise StoreUnavailable(f"no answer in {self._timeout} s")
+            return exchange.result()
         finally:
             exchange.cancel()
-        raise StoreUnavailable(f"no answer in {self._timeout} s")
+
+    async def _in_time(self, exchange: asyncio.Future[Any]) -> bool:
+        # In slices, so that time for which the loop itself was blocked counts only once.
+        for _ in range(TICKS):
+            if (await asyncio.wait([exchange], timeout=self._timeout / TICKS))[0]:
+                return True
+        return False
+
+    @cached_property
+    def _has_async_twin(self) -> bool:
+        """Not so for the user's own connection class, or for an option that only the sync driver takes."""
+        with suppress(TypeError):
+            return self._class.__module__ == f"{self.driver.__name__}.connection" and bool(self._async_connection())
+        return False
 
     async def _exchange(self, commands: list[Command]) -> Any:
         idle = await self._idle_async.get()
@@ -107,7 +127,7 @@ class Server(Channel):
                 can_read = getattr(connection, "can_read", None) or connection.can_read_destructive
                 stale = True
                 with suppress(*self._lost):
-                    stale = await can_read()
+                    stale = await can_read() not in (False, None)  # some versions say b"" at the end
                 if stale:
                     await connection.disconnect(nowait=True)
             for command in commands:

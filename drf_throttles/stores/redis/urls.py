@@ -13,6 +13,7 @@ from .node import RedisBackend, RedisNode, SentinelNode
 from .server import Server
 
 SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster")
+_MALFORMED = "The store URL has a bad port or option. Percent-encode any password in it."
 
 
 @cache
@@ -23,6 +24,8 @@ def backend_for_url(url: str, timeout: float) -> Backend:
         raise ValueError(f"A store URL must start with one of {', '.join(f'{name}://' for name in SCHEMES)}")
     scheme, _, topology = scheme.partition("+")
     rest, _, query = rest.partition("?")
+    if "#" in url or (scheme != "unix" and "@" in rest.partition("/")[2]) or "@" in query.partition("=")[0]:
+        raise ValueError(_MALFORMED)  # read on, part of the password would pass for the host and be logged
     options = dict(parse_qsl(query))
     prefix = options.pop("key_prefix", "")
     sentinel_login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
@@ -61,5 +64,5 @@ def _server(url: str, settings: dict[str, Any], timeout: float) -> Server:
         pool = redis.ConnectionPool.from_url(url, **settings)
         pool.make_connection()
     except (TypeError, ValueError, redis.RedisError):
-        raise ValueError("The store URL has a bad port or option. Percent-encode any password in it.") from None
+        raise ValueError(_MALFORMED) from None
     return Server(pool.connection_class, pool.connection_kwargs, timeout)
