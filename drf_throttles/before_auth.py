@@ -17,11 +17,12 @@ from rest_framework.views import APIView
 from .routes import make_view
 from .throttling import BaseThrottle
 from .throttling.combined import wants_before_auth
-from .throttling.exchange import Exchange
 
 
 class _EarlyRequest(Request):
     """Anonymous, and leaves the real request as it found it."""
+
+    is_before_auth = True
 
     def _not_authenticated(self) -> None:
         anonymous: Any = api_settings.UNAUTHENTICATED_USER
@@ -51,7 +52,7 @@ def _declared(classes: Any) -> list[Any]:
     return [cls for cls in ours if wants_before_auth(object.__new__(cls))]
 
 
-def check(exchange: Exchange, http_request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
+def check(http_request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
     """The view's own error response, if a throttle refuses."""
     view = make_view(callback, http_request.method or "")
     request = _EarlyRequest(http_request)
@@ -66,15 +67,12 @@ def check(exchange: Exchange, http_request: HttpRequest, callback: Any, args: An
         throttles = [cls() for cls in _declared(classes)]
     if not throttles:
         return None
-    exchange.before_auth = True
     try:
         waits = [throttle.wait() for throttle in throttles if not throttle.allow_request(request, view)]
         if waits:
             view.throttled(request, max((wait for wait in waits if wait is not None), default=None))
     except (APIException, Http404, PermissionDenied) as refusal:
         return _answer(view, request, refusal)
-    finally:
-        exchange.before_auth = False
     return None
 
 

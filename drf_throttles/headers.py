@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote
 
 from .decision import MICROS, NEVER, Decision, urgency
@@ -14,42 +14,41 @@ X_RATELIMIT, IETF_DRAFT_10 = STYLES = ("x-ratelimit", "ietf-draft-10")
 _PRINTABLE = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) not in '"\\')
 
 
-class Quota(NamedTuple):
-    decision: Decision
-    scope: object
-    unit: str | None
-    styles: Collection[str]
+Quota = tuple[Decision, object, "str | None", Collection[str]]  # with its scope, unit and styles
 
 
 def publish(view: Any, decisions: Sequence[Decision], scope: object, unit: str | None, styles: Collection[str]) -> None:
     """Add to the view's quotas. DRF copies `view.headers` to the response, refusals included."""
     headers = getattr(view, "headers", None)
     if type(headers) is dict:
-        quotas = vars(view).setdefault("_throttle_quotas", {})
+        quotas = getattr(view, "_throttle_quotas", None)
+        if quotas is None:
+            quotas = view._throttle_quotas = {}
         for decision in decisions:
-            quotas[decision._entry.key, decision._entry.rule.tag] = Quota(decision, scope, unit, styles)
-        headers.update(render(view))
+            quotas[decision._entry.key, decision._entry.rule] = decision, scope, unit, styles
+        write(view, headers)
 
 
-def render(view: Any) -> dict[str, str]:
+def write(view: Any, headers: Any) -> None:
     closest = None
     listed = []
     for quota in getattr(view, "_throttle_quotas", {}).values():
-        if X_RATELIMIT in quota.styles and (closest is None or urgency(quota.decision) < urgency(closest)):
-            closest = quota.decision
-        if IETF_DRAFT_10 in quota.styles:
+        decision, _, _, styles = quota
+        if X_RATELIMIT in styles and (closest is None or urgency(decision) < urgency(closest)):
+            closest = decision
+        if IETF_DRAFT_10 in styles:
             listed.append(quota)
-    headers = _ietf(listed) if listed else {}
     if closest is not None:
-        headers["X-RateLimit-Limit"] = str(closest._entry.rule.burst)
-        headers["X-RateLimit-Remaining"] = str(closest.remaining)
-        headers["X-RateLimit-Reset"] = str(-((-closest._now - closest._reset) // MICROS))
-    return headers
+        headers["X-RateLimit-Limit"] = f"{closest._entry.rule.burst}"
+        headers["X-RateLimit-Remaining"] = f"{closest.remaining}"
+        headers["X-RateLimit-Reset"] = f"{-((-closest._now - closest._reset) // MICROS)}"
+    if listed:
+        headers["RateLimit-Policy"], headers["RateLimit"] = _ietf(listed)
 
 
-def _ietf(quotas: list[Quota]) -> dict[str, str]:
-    wait = max(quota.decision._retry for quota in quotas)
-    scopes = [quota.scope for quota in quotas]
+def _ietf(quotas: list[Quota]) -> tuple[str, str]:
+    wait = max(decision._retry for decision, *_ in quotas)
+    scopes = [scope for _, scope, *_ in quotas]
     policies: dict[str, str] = {}
     states = []
     for decision, scope, unit, _ in quotas:
@@ -67,4 +66,4 @@ def _ietf(quotas: list[Quota]) -> dict[str, str]:
         if wait in (0, NEVER) or decision._reset <= wait:
             state += f";t={-(-decision._reset // MICROS)}"
         states.append(state)
-    return {"RateLimit-Policy": ", ".join(policies.values()), "RateLimit": ", ".join(states)}
+    return ", ".join(policies.values()), ", ".join(states)

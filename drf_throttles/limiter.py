@@ -81,6 +81,7 @@ class _BaseLimiter:
         self._backend: Backend | None = None
         self._store: Store
         self._fixed = store is None or isinstance(store, str)
+        self._only_rule = self._rules[0] if len(self._rules) == 1 and self._fixed and not clock else None
         if self._fixed:
             self._connect()
 
@@ -162,6 +163,12 @@ class Limiter(_BaseLimiter):
 
     def hit(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
         """Charge `cost` if it fits, and answer at once."""
+        if (rule := self._only_rule) and type(cost) is int and 0 <= cost <= MAX_COUNT and not sandbox.active:
+            # The commonest call, without the layers that it does not need.
+            text = self._prefix if key is None else f"{self._prefix}{key}"
+            decision = self._store.charge(Entry(text, text, rule, cost, cost), sandbox.now)
+            decision._issuer = self._backend
+            return decision
         return self._apply(CHARGE, self._ask(key, cost, context))
 
     def peek(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:

@@ -14,7 +14,7 @@ from django.http import HttpRequest
 
 from . import before_auth, headers
 from .conf import get_settings
-from .throttling.exchange import Exchange, require_exchange
+from .throttling.exchange import Exchange
 
 __all__ = ["ThrottleMiddleware"]
 
@@ -55,7 +55,7 @@ class ThrottleMiddleware:
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
         if get_settings().ENABLED and before_auth.may_apply(callback):
-            return before_auth.check(require_exchange(request, self), request, callback, args, kwargs)
+            return before_auth.check(request, callback, args, kwargs)
         return None
 
     async def _aprocess_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
@@ -75,8 +75,7 @@ def _finish(exchange: Exchange, request: HttpRequest, response: Any) -> None:
         response.streaming_content = (_AsyncStream if response.is_async else _Stream)(exchange, response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
     for claim in exchange.claims:
-        for name, value in headers.render(claim.view).items():
-            response[name] = value
+        headers.write(claim.view, response)
 
 
 def _settle(exchange: Exchange, response: Any) -> None:

@@ -280,7 +280,7 @@ def test_wait_is_true_after_the_limit_was_lowered(on_store, clock):
 @pytest.mark.parametrize(("rate", "quiet"), [("1000/month", "1000/30d"), ("10/ms", "10/1ms")])
 def test_a_rate_that_drf_misread_warns_once(rate, quiet, monkeypatch):
     monkeypatch.setattr(rates, "_warned", set())
-    rates._pair_of_text.cache_clear()
+    rates.pair_of_text.cache_clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for text in rate, rate, quiet, "5/minute":

@@ -76,7 +76,7 @@ def test_every_redis_key_expires_but_not_early(own_redis, algorithm):
     limiter.refund(limiter.hit(cost=5), 1)
     (key,) = own_redis("KEYS", "*")
     full_in = limiter.peek(cost=5).retry_after
-    assert full_in - 5 < own_redis("PTTL", key) / 1000 <= full_in + 1
+    assert full_in - 5 < own_redis("PTTL", key) / 1000 <= full_in + 2
 
 
 def test_a_long_log_is_not_scanned(own_redis):

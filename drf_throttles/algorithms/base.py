@@ -20,7 +20,7 @@ _TRIPLE = struct.Struct("<3q")
 class Algorithm(ABC):
     """Arithmetic on a state, with no I/O and no clock."""
 
-    name: str  # of its Python and Lua files
+    twin: tuple[str, ...]  # its Lua files
     letter: str  # in stored keys
 
     @abstractmethod

@@ -11,7 +11,7 @@ from .base import FOREVER, Algorithm, Triple
 
 
 class Block(Algorithm):
-    name = "block"
+    twin = ("counters", "block")
     letter = "x"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

@@ -1,4 +1,4 @@
--- Twin of bucket.py. s = {when, used, part}
+-- Twin of bucket.py. s = {when, used, part, when it was last written}
 do
   local function drain(s, units, part)
     part = part + s[3]
@@ -19,7 +19,7 @@ do
     advance = function(s, now)
       local when, used, part = load(s.key)
       if not when or part >= s.period then when, used, part = now, 0, 0 end
-      s[1], s[2], s[3], s.written = max(when, now), used, part, when
+      s[1], s[2], s[3], s[4] = max(when, now), used, part, when
       if now > when then drain(s, muldiv(now - when, s.limit, s.period)) end
       return s[2]
     end,
@@ -30,7 +30,7 @@ do
     end,
 
     refund = function(s, cost, stamp, held)
-      local gone, part = muldiv(max(s.written - stamp, 0), s.limit, s.period)
+      local gone, part = muldiv(max(s[4] - stamp, 0), s.limit, s.period)
       local left = held - gone
       if part > 0 then left, part = left - 1, s.period - part end
       if left >= cost then drain(s, cost, 0) elseif left >= 0 then drain(s, left, part) end

@@ -11,7 +11,7 @@ from .base import FOREVER, Algorithm, Triple
 
 
 class Bucket(Algorithm):
-    name = "bucket"
+    twin = ("counters", "bucket")
     letter = "b"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

@@ -7,7 +7,7 @@ from .base import Algorithm, Triple
 
 
 class FixedWindow(Algorithm):
-    name = "fixed_window"
+    twin = ("counters", "fixed_window")
     letter = "f"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

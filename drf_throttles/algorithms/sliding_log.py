@@ -29,7 +29,7 @@ def _units_after(log: Log, index: int) -> int:
 
 
 class SlidingLog(Algorithm):
-    name = "sliding_log"
+    twin = ("sliding_log",)
     letter = "l"
 
     def advance(self, state: Log | None, now: int, rule: Rule) -> tuple[Log, int]:

@@ -7,7 +7,7 @@ from .base import Algorithm, Triple
 
 
 class SlidingWindow(Algorithm):
-    name = "sliding_window"
+    twin = ("counters", "sliding_window")
     letter = "w"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

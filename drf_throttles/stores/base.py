@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from hashlib import blake2b
 
-from ..decision import Decision, Entry, Mode, uncounted
+from ..decision import CHARGE, Decision, Entry, Mode, uncounted
 
 KEY_FORMAT = "thr1"
 
@@ -23,6 +23,10 @@ class Store(ABC):
     @abstractmethod
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         """Apply all entries or none, and answer for each. With no `now`, use the store's clock."""
+
+    def charge(self, entry: Entry, now: int | None) -> Decision:
+        """The commonest call, which a store may do more quickly."""
+        return self.apply(CHARGE, (entry,), now)[0]
 
     async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         return self.apply(mode, entries, now)

@@ -13,6 +13,7 @@ from ..decision import CHARGE, PEEK, RESET, Decision, Entry, Mode
 from .base import GRACE_MS, Backend, Store, digest, wall_clock
 
 MAX_COUNTERS = 1_000_000
+MAX_KEY = 100  # characters; a longer key is kept as its digest
 SWEEP_BATCH = 16
 SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
 
@@ -22,6 +23,10 @@ _EPOCH = time.time_ns() - time.monotonic_ns()
 def steady_clock() -> int:
     """Monotonic, but counted from the epoch so that fixed windows turn on the hour."""
     return (time.monotonic_ns() + _EPOCH) // 1000
+
+
+def _name(entry: Entry) -> str:
+    return (entry.key if len(entry.key) < MAX_KEY else digest(entry.key)) + entry.rule.tag
 
 
 class _Counter:
@@ -49,15 +54,18 @@ class MemoryStore(Store, Backend):
     def store(self, on_error: str, deny_cache: float = 0) -> Store:
         return self
 
+    def charge(self, entry: Entry, now: int | None) -> Decision:
+        key = entry.key
+        name = key + entry.rule.tag if len(key) < MAX_KEY else _name(entry)
+        with self._lock:
+            return self._step(name, CHARGE, entry, now, self._clock())
+
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        names = [(e.key if len(e.key) < 100 else digest(e.key)) + e.rule.tag for e in entries]
-        return self.apply_to(names, mode, entries, now)
+        return self.apply_to(list(map(_name, entries)), mode, entries, now)
 
     def apply_to(self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         with self._lock:
             clock = self._clock()
-            if clock >= self._sweep_at:
-                self._sweep_at = 0 if self._sweep(clock, SWEEP_BATCH) else clock + SWEEP_PAUSE
             if len(names) == 1:
                 return [self._step(names[0], mode, entries[0], now, clock)]
             pairs = list(zip(names, entries, strict=True))
@@ -68,6 +76,8 @@ class MemoryStore(Store, Backend):
             return [self._step(name, mode, entry, now, clock) for name, entry in pairs]
 
     def _step(self, name: str, mode: Mode, entry: Entry, now: int | None, clock: int) -> Decision:
+        if clock >= self._sweep_at:
+            self._sweep_at = 0 if self._sweep(clock, SWEEP_BATCH) else clock + SWEEP_PAUSE
         counters = self._counters
         if mode is RESET:
             counters.pop(name, None)

@@ -43,6 +43,8 @@ class Place(NamedTuple):
 
 
 class Remote(Backend):
+    one_place = False  # whether `locate` gives the same for every key
+
     def __init__(self, label: str) -> None:
         self.label = label
         self.local = MemoryStore()
@@ -73,30 +75,37 @@ class Guard(Store):
         self._deny_cache = deny_cache
 
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        return run(self._apply(mode, entries, now))
+        names = tuple(map(self._backend.name, entries))
+        if self._deny_cache and mode is CHARGE and (repeated := self._backend.denials.recall(names, entries, now)):
+            return repeated
+        return run(self._steps(names, mode, entries, now))
 
     async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
+        names = tuple(map(self._backend.name, entries))
         async with await self._backend.gate.get():
-            return await arun(self._apply(mode, entries, now))
+            return await arun(self._steps(names, mode, entries, now))
 
-    def _apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> Steps[list[Decision]]:
+    def _steps(
+        self, names: tuple[str, ...], mode: Mode, entries: Sequence[Entry], now: int | None
+    ) -> Steps[list[Decision]]:
         backend = self._backend
-        names = tuple(map(backend.name, entries))
-        ask = self._ask if len(names) == 1 else self._ask_in_turn
-        if mode is CHARGE and self._deny_cache:
-            decisions = backend.denials.recall(names, entries, now)
-            if decisions is None:
-                asked_at = steady_clock() if now is None else now
-                decisions = yield from ask(names, mode, entries, now)
-                if not all(decisions):
-                    backend.denials.remember(names, decisions, asked_at, self._deny_cache)
-            return decisions
         if mode is REFUND:
             backend.denials.forget(names)
         elif mode is RESET:
             backend.denials.forget()
             backend.local.apply_to(names, mode, entries, now)
-        return (yield from ask(names, mode, entries, now))
+        together = len(names) == 1 or (backend.one_place and mode is not REFUND)
+        steps = (self._ask if together else self._ask_in_turn)(names, mode, entries, now)
+        return self._remembering(names, steps, now) if self._deny_cache and mode is CHARGE else steps
+
+    def _remembering(
+        self, names: tuple[str, ...], steps: Steps[list[Decision]], now: int | None
+    ) -> Steps[list[Decision]]:
+        asked_at = steady_clock() if now is None else now
+        decisions = yield from steps
+        if not all(decisions):
+            self._backend.denials.remember(names, decisions, asked_at, self._deny_cache)
+        return decisions
 
     def _ask_in_turn(
         self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None

@@ -21,7 +21,7 @@ from .claim import Claim
 from .exchange import Exchange, require_exchange
 from .inherited import FollowsSettings, configured_cache
 from .options import Options, options_of
-from .rates import BadValue, Pair, function_of, pair_of, rules_for
+from .rates import BadValue, Pair, function_of, pair_of, pair_of_text, rules_for
 
 if TYPE_CHECKING:
     from django.http.response import HttpResponseBase
@@ -103,7 +103,7 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
 
     def parse_rate(self, rate: Any) -> Pair:
         try:
-            return pair_of(rate)
+            return pair_of_text(rate) if type(rate) is str else pair_of(rate)
         except ValueError as error:
             raise self._bad_rate(error) from error
 
@@ -159,7 +159,7 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
             return self._uncounted()
         if options.needs_middleware:
             exchange = require_exchange(request, self)
-            if options.before_auth and self._checked_before_auth(exchange, view):
+            if options.before_auth and self._checked_before_auth(exchange, request, view):
                 return True
         if options.methods and request.method not in options.methods:
             return self._uncounted()
@@ -173,7 +173,8 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         self.key = key
         if key is None or key is EXEMPTED:
             return True
-        rules = self._rules(self._current_rate(request, view), options)
+        rate = self.rate
+        rules = self._rules(rate if type(rate) is str and "/" in rate else self._current_rate(request, view), options)
         if not rules:
             return True
         cost = self.get_cost(request, view)
@@ -185,7 +186,7 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         if now is not None:
             self.now = now / MICROS
         self._history = None
-        claim = self._claimed = Claim(self, options, options.backend(self.cache), entries, now, request, view)
+        claim = self._claimed = Claim(self, options, entries, now, request, view)
         return claim
 
     def _uncounted(self) -> bool:
@@ -199,8 +200,6 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
 
     def _current_rate(self, request: Any, view: Any) -> Any:
         rate = self.rate
-        if type(rate) is str and "/" in rate:
-            return rate
         try:
             function = function_of(rate, self)
         except ValueError as error:
@@ -212,6 +211,7 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
 
     def _rules(self, rate: Any, options: Options) -> tuple[Rule, ...]:
         try:
+            rate = tuple(rate) if type(rate) is list else rate
             return rules_for(rate, (self.num_requests, self.duration), options.algorithm, options.settings.ALGORITHM)
         except ValueError as error:
             raise self._bad_rate(error) from error
@@ -233,8 +233,8 @@ class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
         # A forged header could dodge a login guard, or get someone else banned.
         return not (self.ban_for or self.before_auth)
 
-    def _checked_before_auth(self, exchange: Exchange, view: Any) -> bool:
-        if exchange.before_auth:
+    def _checked_before_auth(self, exchange: Exchange, request: Any, view: Any) -> bool:
+        if hasattr(type(request), "is_before_auth"):
             exchange.checked[type(self)] = self
             return False
         earlier = exchange.checked.get(type(self))

@@ -23,7 +23,6 @@ from ..decision import (
     refunds,
     summarise,
 )
-from ..stores.base import Backend
 from .exchange import require_exchange
 from .options import Options
 
@@ -48,7 +47,6 @@ class Claim:
         self,
         throttle: SimpleRateThrottle,
         options: Options,
-        backend: Backend,
         entries: list[Entry],
         now: int | None,
         request: Any,
@@ -56,8 +54,7 @@ class Claim:
     ) -> None:
         self.throttle = throttle
         self.options = options
-        self.backend = backend
-        self.store = backend.store(options.on_store_error, options.deny_cache)
+        _, self.backend, self.store = options.bind(throttle.cache)
         self.entries = entries
         self.now = now
         self.request = request
@@ -66,12 +63,13 @@ class Claim:
         self.open = False  # charged, and not yet settled
 
     def can_share_call(self, other: Claim) -> bool:
-        return (
-            self.backend is other.backend
-            and self.options.on_store_error == other.options.on_store_error
-            and (self.now is other.now or self.throttle.timer == other.throttle.timer)
-            # One call reads every key before it writes any, so it cannot charge one twice.
-            and not any(a.key == b.key and a.rule.tag == b.rule.tag for a in self.entries for b in other.entries)
+        if self.backend is not other.backend or self.options.on_store_error != other.options.on_store_error:
+            return False
+        if self.now is not other.now and self.throttle.timer != other.throttle.timer:
+            return False
+        # One call reads every key before it writes any, so it cannot charge one twice.
+        return self.entries[0].key != other.entries[0].key or {entry.rule.tag for entry in self.entries}.isdisjoint(
+            entry.rule.tag for entry in other.entries
         )
 
     def conclude(self, decisions: list[Decision]) -> bool:

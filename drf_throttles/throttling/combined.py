@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
@@ -13,7 +14,6 @@ from ..decision import CHARGE, PEEK, Decision, Mode, summarise
 from .base import BaseThrottle, SimpleRateThrottle
 from .claim import Claim
 from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
-from .exchange import exchange_of
 from .options import ATTRIBUTES
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rest_framework.views import APIView
 
 _HANDED_DOWN = (*ATTRIBUTES, "cache", "timer", "THROTTLE_RATES")
+_handed_down = attrgetter(*_HANDED_DOWN)
 _OUR_CHECKS = (SimpleRateThrottle.allow_request, ScopedRateThrottle.allow_request)
 
 
@@ -42,33 +43,35 @@ class CombinedThrottle(BaseThrottle):
     timer: Any = None
     THROTTLE_RATES: Any = None
 
-    decision: Decision | None = None
+    _ours: Sequence[SimpleRateThrottle] = ()
     _refusers: Sequence[Any] = ()
 
     def allow_request(self, request: Request, view: APIView) -> bool:
         if decorators.in_use:
             decorators.apply_options(view, getattr(request, "method", ""))
-        members = list(self._members())
-        if any(map(wants_before_auth, members)) and (exchange := exchange_of(request)) and exchange.before_auth:
+        members = self._members()
+        if hasattr(type(request), "is_before_auth"):
             members = list(filter(wants_before_auth, members))
-        claims, loners, shadows = [], [], []
+        ours, claims, loners, shadows = [], [], [], []
         for member in members:
             member.__init__()
             if not isinstance(member, SimpleRateThrottle):
                 loners.append(member)
             elif member.shadow:
                 shadows.append(member)
-            elif type(member).allow_request not in _OUR_CHECKS or member._records_itself():
-                loners.insert(0, member)  # before the foreign ones, which cannot be refunded
-            elif member._bind(request, view) and isinstance(claim := member._claim(request, view), Claim):
-                claims.append(claim)
-        ours = [member for member in members if isinstance(member, SimpleRateThrottle)]
+            else:
+                ours.append(member)
+                if type(member).allow_request not in _OUR_CHECKS or member._records_itself():
+                    loners.insert(0, member)  # before the foreign ones, which cannot be refunded
+                elif member._bind(request, view) and isinstance(claim := member._claim(request, view), Claim):
+                    claims.append(claim)
+        self._ours = ours
         admitted = False
         try:
             self._refusers = refusers = _charge(claims)
             for member in loners:
                 # After a refusal, ask only those whose charge can be taken back, to learn their wait.
-                refundable = isinstance(member, SimpleRateThrottle) and not member._records_itself()
+                refundable = member in ours and not member._records_itself()
                 if (refundable or not refusers) and not member.allow_request(request, view):
                     refusers.append(member)
             admitted = not refusers
@@ -78,12 +81,15 @@ class CombinedThrottle(BaseThrottle):
                     if member._claimed:
                         member._claimed.give_back()
                         member._claimed.publish()
-        decisions = [member.decision for member in ours if member.decision is not None]
-        self.decision = summarise(decisions) if decisions else None
         if admitted:
             for member in shadows:
                 member.allow_request(request, view)
         return admitted
+
+    @property
+    def decision(self) -> Decision | None:
+        decisions = [member.decision for member in self._ours if member.decision is not None]
+        return summarise(decisions) if decisions else None
 
     def wait(self) -> float | None:
         """Until all would pass; None if one of ours never can."""
@@ -92,23 +98,32 @@ class CombinedThrottle(BaseThrottle):
             return None
         return max((wait for wait, _ in waits if wait is not None), default=None)
 
-    def _members(self) -> Iterator[Any]:
+    def _members(self) -> list[Any]:
         """Instances with the handed-down attributes set. Their `__init__` has not run."""
-        classes = self.throttles
-        if not classes or not isinstance(classes, (list, tuple)) or not all(isinstance(c, type) for c in classes):
-            raise ImproperlyConfigured(f"{type(self).__name__}.throttles must be a list of throttle classes.")
-        shared = {name: value for name in _HANDED_DOWN if (value := getattr(self, name)) is not None}
+        classes, values = self.throttles, _handed_down(self)
+        if not classes or not isinstance(classes, (list, tuple)):
+            raise self._bad_members()
+        shared = {}
+        if values.count(None) < len(values):
+            shared = {name: value for name, value in zip(_HANDED_DOWN, values, strict=True) if value is not None}
+        members = []
         for cls in classes:
+            if not isinstance(cls, type):
+                raise self._bad_members()
             member: Any = object.__new__(cls)
             if shared and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
                 vars(member).update(shared)
-            elif lost := [name for name in ("methods", "shadow", "before_auth") if shared.get(name)]:
+            elif shared and (lost := [name for name in ("methods", "shadow", "before_auth") if shared.get(name)]):
                 raise ImproperlyConfigured(f"{type(self).__name__}.{lost[0]} cannot apply to {cls.__name__}.")
-            if isinstance(member, CombinedThrottle) and cls.allow_request is CombinedThrottle.allow_request:
-                member.__init__()  # type: ignore[misc]
-                yield from member._members()
+            if type(member).allow_request is CombinedThrottle.allow_request:
+                member.__init__()
+                members += member._members()
             else:
-                yield member
+                members.append(member)
+        return members
+
+    def _bad_members(self) -> ImproperlyConfigured:
+        return ImproperlyConfigured(f"{type(self).__name__}.throttles must be a list of throttle classes.")
 
 
 class BurstSustainedRateThrottle(CombinedThrottle):
@@ -156,8 +171,12 @@ def _batches(claims: list[Claim]) -> list[list[Claim]]:
 
 
 def _ask(batch: list[Claim], mode: Mode) -> bool:
-    first = min(batch, key=lambda claim: claim.options.deny_cache)
-    decisions = first.store.apply(mode, [entry for claim in batch for entry in claim.entries], first.now)
+    first, entries = batch[0], []
+    for claim in batch:
+        entries += claim.entries
+        if not claim.options.deny_cache:  # one that may not be answered from memory decides for all
+            first = claim
+    decisions = first.store.apply(mode, entries, first.now)
     start = 0
     for claim in batch:
         claim.decisions = decisions[start : start + len(claim.entries)]

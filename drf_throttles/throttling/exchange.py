@@ -15,17 +15,12 @@ MIDDLEWARE = "drf_throttles.middleware.ThrottleMiddleware"
 class Exchange:
     def __init__(self) -> None:
         self.claims: list[Claim] = []  # to settle once the response is known
-        self.before_auth = False  # True while the middleware runs the throttles that come first
-        self.checked: dict[type, Any] = {}  # those throttles, so that they are not charged again
+        self.checked: dict[type, Any] = {}  # the throttles that ran before authentication
         self.bytes_sent = 0
 
 
-def exchange_of(request: Any) -> Exchange | None:
-    return getattr(request, "_throttle_exchange", None)
-
-
 def require_exchange(request: Any, throttle: object) -> Exchange:
-    exchange = exchange_of(request)
+    exchange: Exchange | None = getattr(request, "_throttle_exchange", None)
     if exchange is None:
         raise ImproperlyConfigured(f"{type(throttle).__name__} needs {MIDDLEWARE!r} in MIDDLEWARE.")
     return exchange

@@ -14,7 +14,7 @@ from ..algorithms import ALGORITHMS
 from ..decision import check_cost
 from ..headers import STYLES
 from ..rules import check_choice
-from ..stores.base import POLICIES, Backend
+from ..stores.base import POLICIES, Backend, Store
 from ..stores.caches import backend_for_cache
 from ..stores.redis.urls import backend_for_url
 from .inherited import configured_cache
@@ -94,12 +94,22 @@ class Options:
         self.needs_middleware = self.settles or self.before_auth
         # A refund from another process can end a refusal at any moment.
         self.deny_cache = 0 if self.settles else settings.DENY_CACHE
+        self._bound: tuple[Any, Backend, Store] | None = None
 
     def backend(self, cache: Any) -> Backend:
-        settings = self.settings
-        if cache is configured_cache and settings.STORE:
-            return backend_for_url(settings.STORE, settings.STORE_TIMEOUT)
-        return backend_for_cache(cache, settings.STORE_TIMEOUT)
+        return self.bind(cache)[1]
+
+    def bind(self, cache: Any) -> tuple[Any, Backend, Store]:
+        """The cache, its backend, and the store under this throttle's policies."""
+        bound = self._bound
+        if bound is None or bound[0] is not cache:
+            settings = self.settings
+            if cache is configured_cache and settings.STORE:
+                backend = backend_for_url(settings.STORE, settings.STORE_TIMEOUT)
+            else:
+                backend = backend_for_cache(cache, settings.STORE_TIMEOUT)
+            bound = self._bound = cache, backend, backend.store(self.on_store_error, self.deny_cache)
+        return bound
 
 
 def options_of(throttle: Any) -> Options:

@@ -65,13 +65,11 @@ def takes(function: Any, count: int, exactly: bool = False) -> bool:
 
 def pair_of(rate: Any) -> Pair:
     """DRF's pair for the first limit; (None, None) where there is no limit, or none yet."""
-    if type(rate) is str:
-        return _pair_of_text(rate)
     return (None, None) if callable(rate) else _first(rates_of(rate))
 
 
 @lru_cache(maxsize=512)
-def _pair_of_text(text: str) -> Pair:
+def pair_of_text(text: str) -> Pair:
     if function_of(text):
         return None, None
     pair = _first(rates_of(text))
@@ -100,13 +98,9 @@ def misread(text: str) -> str | None:
     return None
 
 
+@lru_cache(maxsize=1024)
 def rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tuple[Rule, ...]:
     """The whole rate, unless a subclass made the pair differ from it."""
-    return _rules_for(tuple(rate) if isinstance(rate, list) else rate, pair, algorithm, default)
-
-
-@lru_cache(maxsize=1024)
-def _rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tuple[Rule, ...]:
     try:
         rates = rates_of(rate)
     except ValueError:

@@ -11,7 +11,7 @@ from ...errors import StoreUnavailable
 from ..base import name_of, tagged_name_of
 from ..io import Steps
 from ..remote import Node, Place, Remote
-from .script import pack, script_for, unpack
+from .script import command, unpack
 from .server import Command, Server, error_code
 
 # Error replies that mean "not now". Any other is a bug or a fault of set-up, and is raised.
@@ -43,15 +43,12 @@ class RedisNode(Node):
         *first: Command,
     ) -> Steps[Any]:
         """Send the script. It is sent again only after a reply that says it did not run."""
-        algorithms = [entry.rule.algorithm for entry in entries]
-        arguments = (len(names), *names, pack(mode, entries, now))
-        sha, source = script_for(self._shebang, *algorithms)
-        reply = yield server, [*first, (b"EVALSHA", sha, *arguments)]
+        reply = yield server, [*first, command(names, mode, entries, now, self._shebang)]
         if type(reply) is not bytes and error_code(reply) == "NOSCRIPT":
-            reply = yield server, [*first, (b"EVAL", source, *arguments)]
+            reply = yield server, [*first, command(names, mode, entries, now, self._shebang, by_hash=False)]
             if type(reply) is not bytes and "unexpected symbol near '#'" in str(reply):  # before Redis 7
                 self._shebang = False
-                reply = yield server, [*first, (b"EVAL", script_for(False, *algorithms)[1], *arguments)]
+                reply = yield server, [*first, command(names, mode, entries, now, False, by_hash=False)]
         return reply
 
     def _decisions(self, reply: Any, mode: Mode, entries: Sequence[Entry]) -> list[Decision]:
@@ -120,6 +117,8 @@ class SentinelNode(RedisNode):
 
 
 class RedisBackend(Remote):
+    one_place = True
+
     def __init__(self, node: RedisNode, make_key: Callable[[str], str]) -> None:
         super().__init__(node.breaker.label)
         self.node = node

@@ -16,6 +16,12 @@ from ...errors import StoreUnavailable
 from ..io import Channel, PerLoop
 from ..pool import Idle
 
+_pack: Any
+try:  # the driver would call this too, but under several layers of its own
+    _pack = import_module("hiredis").pack_command
+except (ImportError, AttributeError):
+    _pack = None
+
 Command = tuple[Any, ...]
 
 TICKS = 25
@@ -76,7 +82,8 @@ class Server(Channel):
             if stale:
                 connection.disconnect()
             for command in argument:
-                connection.send_command(*command)
+                packed = [_pack(command)] if _pack else connection.pack_command(*command)
+                connection.send_packed_command(packed, False)
                 reply = connection.read_response()
         except self._refused as error:
             reply = error.with_traceback(None)
