@@ -1,0 +1,58 @@
+"""The test project's /status/ under wrk, with no throttle, DRF's and ours."""
+
+import re
+import subprocess
+from contextlib import ExitStack
+from statistics import median
+
+from tests.servers import HOST, Project, program
+
+from .common import table
+
+LIMIT = 1000
+ROUNDS, SECONDS = 3, 4
+THROTTLES = {
+    "none": [],
+    "DRF's": ["rest_framework.throttling.AnonRateThrottle"],
+    "ours": ["drf_throttles.AnonRateThrottle"],
+}
+
+
+def wrk(project):
+    """Requests a second, p99 in milliseconds, and how many were admitted."""
+    url = f"http://{HOST}:{project.port}/status/"
+    command = [program("wrk"), "-t1", "-c32", f"-d{SECONDS}s", "--timeout", "10s", "--latency", url]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    p99, unit = re.search(r"99%\s+([\d.]+)(\w+)", report).groups()
+    refused = re.search(r"Non-2xx or 3xx responses: (\d+)", report)
+    return (
+        float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1]),
+        float(p99) * {"us": 0.001, "ms": 1, "s": 1000}[unit],
+        int(re.search(r"(\d+) requests in", report)[1]) - int(refused[1] if refused else 0),
+    )
+
+
+def run(server, write):
+    rows = []
+    cache = {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": server.url}}
+    for label, shape in ("gunicorn, 4 workers x 8 threads", {}), ("uvicorn, 2 workers", {"asgi": True, "workers": 2}):
+        with ExitStack() as stack:
+            projects = {}
+            for name, classes in THROTTLES.items():
+                config = {"DEFAULT_THROTTLE_CLASSES": classes, "DEFAULT_THROTTLE_RATES": {"anon": f"{LIMIT}/day"}}
+                settings = {
+                    "REST_FRAMEWORK": config,
+                    "CACHES": cache,
+                    "MIDDLEWARE": [],
+                    "DRF_THROTTLES": {"HEADERS": ["x-ratelimit"]},
+                }
+                projects[name] = stack.enter_context(Project(**shape, **settings))
+            results = {name: [] for name in projects}
+            for _ in range(1 + ROUNDS):  # the first warms up
+                for name, project in projects.items():
+                    server("FLUSHALL")
+                    results[name].append(wrk(project))
+        for name, runs in results.items():
+            rate, p99, admitted = map(median, zip(*runs[1:], strict=True))
+            rows.append([label, name, f"{rate:,.0f}", f"{p99:.0f}", f"{admitted:,}" if THROTTLES[name] else "all"])
+    return table(["Server", "Throttle", "Requests a second", "p99, ms", f"Admitted at {LIMIT}/day"], rows)
