@@ -1,0 +1,45 @@
+# Each target installs what it needs into $(VENV) first.
+PYTHON ?= python3
+# Not .venv, which tox claims for a file of its own.
+VENV ?= .venv-dev
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint types docs bench matrix clean
+
+demo: $(VENV)/base.done
+	@$(BIN)/python testproject/demo.py
+
+test: $(VENV)/test.done $(VENV)/speedups.done
+	$(BIN)/pytest -n 2 --dist loadfile --cov $(ARGS)
+
+lint: $(VENV)/lint.done
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+types: $(VENV)/lint.done
+	$(BIN)/mypy
+
+docs: $(VENV)/docs.done
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+bench: $(VENV)/bench.done
+	$(BIN)/python -m benchmarks $(ARGS)
+
+matrix: $(VENV)/matrix.done
+	$(BIN)/tox $(ARGS)
+
+clean:
+	rm -rf $(VENV) .tox build dist docs/_build
+
+$(VENV)/base.done: setup.cfg
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/speedups.done: requirements/speedups.txt $(VENV)/base.done
+	-for name in $$(grep -v '^#' $<); do $(BIN)/pip install -q --only-binary :all: $$name; done
+	@touch $@
+
+$(VENV)/%.done: requirements/%.txt $(VENV)/base.done
+	$(BIN)/pip install -q -r $<
+	@touch $@
