@@ -104,8 +104,12 @@ class PylibmcNode(MemcachedNode):
         return lambda: raw([server], behaviors=behaviors, **settings)
 
     def _get(self, client: Any, name: str) -> Any:
+        key = name.encode()  # given text, pylibmc 1.6 frees its encoded copy before it sends it
         try:
-            return client.gets(name)
+            data, token = client.gets(key)
+            if token is None:
+                client.get(key)  # some builds report a lost connection as a miss, and raise only on the next call
+            return data, token
         except self._outages as error:
             if "decompress" not in str(error):
                 raise
@@ -117,8 +121,9 @@ class PylibmcNode(MemcachedNode):
         client.disconnect_all()
 
     def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object:
+        key = name.encode()
         try:
-            return client.cas(name, data, token, ttl)
+            return client.cas(key, data, token, ttl)
         except self._not_found:
             return False
 

@@ -10,6 +10,9 @@ from typing import Any
 
 MAX_IDLE = 64
 
+# A parent process's connections. Closing one, or even freeing it, may hang up on the parent.
+_inherited: list[Any] = []
+
 
 class Idle:
     """Never full and never waits: a caller who finds none idle opens its own."""
@@ -25,7 +28,7 @@ class Idle:
         """A connection, and whether it has been used before."""
         # Compared on every call, since some servers fork without running Python's fork hooks.
         if self._pid != os.getpid():
-            self.drop_all()
+            _close_all(self._idle, _inherited.append)
             self._pid = os.getpid()
         try:
             return self._idle.pop(), True

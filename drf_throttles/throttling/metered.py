@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Mapping, Sized
+from tempfile import SpooledTemporaryFile
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
@@ -28,7 +29,7 @@ class BandwidthRateThrottle(UserRateThrottle):
 
     def get_cost(self, request: Request, view: APIView) -> int:
         body = getattr(getattr(request, "_request", request), "_stream", None)
-        if hasattr(request, "scope") and body is not None and not body.closed and body.seekable():
+        if hasattr(request, "scope") and isinstance(body, SpooledTemporaryFile) and not body.closed:
             # Under ASGI the whole body has arrived, and may have come with no Content-Length.
             position = body.tell()
             size: int = body.seek(0, io.SEEK_END)
