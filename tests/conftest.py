@@ -1,12 +1,14 @@
 import importlib.util
+import sys
 import uuid
 from contextlib import contextmanager
 
 import hypothesis
 import pytest
 import trustme
-from django.core.cache import cache
+from django.core.cache import cache, close_caches
 from django.core.management import call_command
+from django.core.signals import request_finished
 from django.db import connections
 
 from drf_throttles.conf import get_settings
@@ -34,6 +36,10 @@ def _clean_slate():
     sandbox.__init__()
     backend_for_url.cache_clear()
     get_settings.cache_clear()
+    # Importing django-valkey makes this receiver async, which Django's test clients cannot always call.
+    if valkey := sys.modules.get("django_valkey.base"):
+        request_finished.disconnect(getattr(valkey, "close_async_caches", close_caches))
+        request_finished.connect(close_caches)
 
 
 @pytest.fixture

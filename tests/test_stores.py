@@ -253,7 +253,8 @@ def test_memcached_contention_refuses_and_is_no_outage(use_store, memcached, nam
         return found
 
     monkeypatch.setattr(node, "read", read_then_lose)
-    monkeypatch.setattr(cas, "MAX_TRIES", 4)
+    monkeypatch.setattr(cas, "PATIENCE", 0.1)
+    monkeypatch.setattr(node, "_timeout", 0.1)
     (decision,) = backend.store("allow").apply(CHARGE, entries(name, "5/day"), None)
     assert (decision.allowed, decision.retry_after, node.breaker.failures) == (False, 0.1, 0)
     rival.close()

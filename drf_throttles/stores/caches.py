@@ -72,7 +72,7 @@ def _build(cache: Any, timeout: float) -> Backend:
     if isinstance(cache, LocMemCache):
         return LocMemStore(cache)
     if "fakeredis" in repr(_options(cache)):  # it cannot run our script
-        return _plain(cache)
+        return _plain(cache, timeout)
     if isinstance(cache, RedisCache):
         return adapters.for_client(private._cache.get_client(write=True), cache.make_key, timeout)
     if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
@@ -84,15 +84,15 @@ def _build(cache: Any, timeout: float) -> Backend:
         alias = router.db_for_write(cache.cache_model_class)
         return CasBackend([DatabaseNode(alias, private._table, timeout)], cache.make_key)
     if isinstance(cache, FileBasedCache):
-        return CasBackend([FileNode(private._dir)], cache.make_key)
-    return _plain(cache)
+        return CasBackend([FileNode(private._dir, timeout)], cache.make_key)
+    return _plain(cache, timeout)
 
 
-def _plain(cache: Any) -> Backend:
+def _plain(cache: Any, timeout: float) -> Backend:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
     shared = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
-    return PlainBackend(shared, f"cache {type(cache).__name__}")
+    return PlainBackend(shared, f"cache {type(cache).__name__}", timeout)
 
 
 def _forget(setting: str, **kwargs: Any) -> None:

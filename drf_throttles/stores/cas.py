@@ -15,8 +15,7 @@ from .base import GRACE_MS, digest, name_of, wall_clock
 from .io import Channel, Steps
 from .remote import Node, Place, Remote, too_busy
 
-MAX_TRIES = 100
-MAX_SECONDS = 3.0
+PATIENCE = 3.0  # seconds of lost races before a request is refused, unless the store's timeout is longer
 
 Call = tuple[str, Mode, Entry, "int | None"]
 
@@ -29,6 +28,10 @@ class Contended(Exception):
 
 class CasNode(Node, Channel):
     """A server that can swap one value at a time."""
+
+    def __init__(self, label: str, timeout: float) -> None:
+        super().__init__(label)
+        self._timeout = timeout
 
     @abstractmethod
     def read(self, name: str) -> tuple[bytes | None, Any]:
@@ -48,15 +51,15 @@ class CasNode(Node, Channel):
 
     def call(self, argument: Call) -> Decision:
         name, mode, entry, now = argument
-        deadline = time.monotonic() + MAX_SECONDS
-        for tries in range(MAX_TRIES):
+        deadline, pause = time.monotonic() + max(PATIENCE, self._timeout), 0.0005
+        while True:
             try:
                 return self._try(name, mode, entry, now)
             except Contended:
                 if time.monotonic() > deadline:
-                    break
-                time.sleep(_jitter.uniform(0, min(0.0005 * 2**tries, 0.03)))
-        return too_busy([entry], now)[0]
+                    return too_busy([entry], now)[0]
+                time.sleep(_jitter.uniform(0, pause))
+                pause = min(pause * 2, 0.03)
 
     def _try(self, name: str, mode: Mode, entry: Entry, now: int | None) -> Decision:
         if mode is RESET:

@@ -15,7 +15,7 @@ from django.utils import timezone
 
 from ..decision import Decision
 from ..errors import StoreUnavailable
-from .cas import MAX_SECONDS, Call, CasNode, Contended, from_hex
+from .cas import PATIENCE, Call, CasNode, Contended, from_hex
 from .workers import Workers
 
 SWEEP_SECONDS = 60
@@ -28,10 +28,9 @@ _MISCONFIGURED = re.compile(r"no such table|authentication failed|no password|ac
 
 class DatabaseNode(CasNode):
     def __init__(self, alias: str, table: str, timeout: float) -> None:
-        super().__init__(f"database {alias}, table {table}")
+        super().__init__(f"database {alias}, table {table}", timeout)
         self.alias = alias
         self._table = table
-        self._timeout = timeout
         self._sweep_at = 0.0
         # Their connections are outside the request's transaction, so a rollback undoes no charge.
         self._workers = Workers(self._own_connection)
@@ -61,7 +60,7 @@ class DatabaseNode(CasNode):
 
     def _in_worker(self, argument: Call) -> Decision:
         # SQLite has no server to hang; a long wait there is contention.
-        timeout = 10 * MAX_SECONDS if connections[self.alias].vendor == "sqlite" else self._timeout
+        timeout = 10 * max(PATIENCE, self._timeout) if connections[self.alias].vendor == "sqlite" else self._timeout
         return self._workers.run(lambda: CasNode.call(self, argument), timeout)
 
     def read(self, name: str) -> tuple[bytes | None, Any]:

@@ -24,8 +24,8 @@ SWEEP_SECONDS = 60
 class FileNode(CasNode):
     """A file's modification time is its expiry."""
 
-    def __init__(self, directory: str) -> None:
-        super().__init__(f"files in {directory}")
+    def __init__(self, directory: str, timeout: float) -> None:
+        super().__init__(f"files in {directory}", timeout)
         self._directory = Path(directory)
         self._unswept: list[str] = []
         self._sweep_at = 0.0

@@ -19,8 +19,7 @@ class MemcachedNode(CasNode):
     _outages: tuple[type[Exception], ...]
 
     def __init__(self, server: str, options: dict[str, Any], timeout: float) -> None:
-        super().__init__(f"memcached://{server}")
-        self._timeout = timeout
+        super().__init__(f"memcached://{server}", timeout)
         self._clients = Idle(self._factory(server, options), self._close)
 
     @abstractmethod

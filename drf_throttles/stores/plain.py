@@ -17,8 +17,8 @@ _OUTAGE = re.compile("OSError|Connection|Timeout|ServerDown|Unavailable|Unexpect
 
 
 class PlainNode(CasNode):
-    def __init__(self, cache: Any, label: str) -> None:
-        super().__init__(label)
+    def __init__(self, cache: Any, label: str, timeout: float) -> None:
+        super().__init__(label, timeout)
         self._cache = cache
 
     def call(self, argument: Call) -> Decision:
@@ -59,8 +59,8 @@ def _bare(name: str) -> str:
 
 
 class PlainBackend(CasBackend):
-    def __init__(self, cache: Any, label: str) -> None:
-        super().__init__([PlainNode(cache, label)], lambda name: cache.make_key(name))
+    def __init__(self, cache: Any, label: str, timeout: float) -> None:
+        super().__init__([PlainNode(cache, label, timeout)], lambda name: cache.make_key(name))
 
     def name(self, entry: Entry) -> str:
         # The cache API wants the bare name; what this process remembers must follow KEY_FUNCTION.
