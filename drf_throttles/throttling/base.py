@@ -17,6 +17,7 @@ from ..decision import CHARGE, HISTORY, MICROS, Decision, Entry, Rule, check_cos
 from ..identity import client_ident, is_exempt
 from ..rules import EXEMPTED, resolve
 from ..sandbox import sandbox
+from . import parents
 from .claim import Claim
 from .exchange import Exchange, require_exchange
 from .inherited import FollowsSettings, configured_cache
@@ -54,7 +55,7 @@ class BaseThrottle(drf.BaseThrottle):
         return True
 
 
-class SimpleRateThrottle(BaseThrottle, drf.SimpleRateThrottle):
+class SimpleRateThrottle(BaseThrottle, parents.Simple):
     """Set `scope` or `rate`, and override `get_identity` or `get_cache_key`."""
 
     cache: Any = FollowsSettings(lambda: configured_cache)

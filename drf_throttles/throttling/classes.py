@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from rest_framework import throttling as drf
-
 from .. import decorators
 from ..identity import credential_ident
 from ..rules import EXEMPTED
+from . import parents
 from .base import SimpleRateThrottle, cache_key
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ def _user_or_address(self: SimpleRateThrottle, request: Request, view: APIView) 
     return user.pk if user and user.is_authenticated else self.get_ident(request)
 
 
-class AnonRateThrottle(SimpleRateThrottle, drf.AnonRateThrottle):
+class AnonRateThrottle(SimpleRateThrottle, parents.Anon):
     """Counts anonymous requests per address."""
 
     def get_identity(self, request: Request, view: APIView) -> Any:
@@ -32,7 +31,7 @@ class AnonRateThrottle(SimpleRateThrottle, drf.AnonRateThrottle):
         return cache_key(AnonRateThrottle, self, request, view)
 
 
-class UserRateThrottle(SimpleRateThrottle, drf.UserRateThrottle):
+class UserRateThrottle(SimpleRateThrottle, parents.User):
     """Counts per user, or per address when there is none."""
 
     get_identity = _user_or_address
@@ -41,7 +40,7 @@ class UserRateThrottle(SimpleRateThrottle, drf.UserRateThrottle):
         return cache_key(UserRateThrottle, self, request, view)
 
 
-class ScopedRateThrottle(SimpleRateThrottle, drf.ScopedRateThrottle):
+class ScopedRateThrottle(SimpleRateThrottle, parents.Scoped):
     """Counts per user or address, at the rate of the view's `throttle_scope`."""
 
     get_identity = _user_or_address
