@@ -4,13 +4,16 @@ PYTHON ?= python3
 VENV ?= .venv-dev
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint types docs bench matrix clean
+.PHONY: demo test install-test lint types docs bench matrix clean
 
 demo: $(VENV)/base.done
 	@$(BIN)/python testproject/demo.py
 
 test: $(VENV)/test.done $(VENV)/speedups.done
 	$(BIN)/pytest -n 2 --dist loadfile --cov $(ARGS)
+
+install-test: $(VENV)/test.done
+	$(BIN)/pytest -n 2 -m install tests/test_install.py
 
 lint: $(VENV)/lint.done
 	$(BIN)/ruff check .

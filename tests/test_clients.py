@@ -4,12 +4,9 @@ import asyncio
 import ssl
 import subprocess
 import sys
-import threading
 import time
-from contextlib import contextmanager
 from email.utils import formatdate
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl
 
 import aiohttp
 import httpx
@@ -21,38 +18,10 @@ import drf_throttles
 from drf_throttles import AsyncLimiter, Limiter, RateLimitExceeded
 from drf_throttles.clients import pacing
 
+from .remote_api import serving
 from .servers import HOST, ROOT, Project
 
 clients = drf_throttles.clients
-
-
-class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.arrivals.append(time.monotonic())
-        query = dict(parse_qsl(urlsplit(self.path).query))
-        hops = int(query.pop("hops", 0))
-        self.send_response(302 if hops else int(query.pop("status", 200)))
-        for name, value in {**query, "Location": f"/?hops={hops - 1}", "Content-Length": "0"}.items():
-            self.send_header(name, value)
-        self.end_headers()
-
-    do_POST = do_DELETE = do_GET
-
-    def log_message(self, *args):
-        pass
-
-
-@contextmanager
-def serving(context=None):
-    with ThreadingHTTPServer((HOST, 0), Handler) as server:
-        if context:
-            server.socket = context.wrap_socket(server.socket, server_side=True)
-        server.arrivals, server.url = [], f"http{'s' if context else ''}://{HOST}:{server.server_port}/"
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
 
 
 @pytest.fixture

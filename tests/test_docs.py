@@ -1,0 +1,155 @@
+"""The manual's Python examples, run page by page as a reader would paste them."""
+
+import re
+import sys
+from types import ModuleType, SimpleNamespace
+
+import pytest
+from django.core import checks
+from django.urls import path
+from django.utils.module_loading import import_string
+
+from drf_throttles import conf, parse_rates, signals
+
+from .helpers import call, statuses, view_of
+from .remote_api import serving
+from .servers import ROOT
+
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = {page.stem: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SETTINGS = ["CACHES", "DRF_THROTTLES", "MIDDLEWARE", "REST_FRAMEWORK"]
+
+
+def member(pk=1, **fields):
+    return SimpleNamespace(**{"pk": pk, "is_authenticated": True, "is_staff": False, "team_id": 1, **fields})
+
+
+@pytest.fixture
+def run(settings, monkeypatch, own_redis):
+    """Run a page's examples in order, and return the names that they define."""
+    monkeypatch.setattr(signals.decided, "receivers", [])
+
+    def run_page(page):
+        names = {"__name__": page, "INSTALLED_APPS": [], "MIDDLEWARE": []}
+        for code in BLOCK.findall(PAGES[page]):
+            code = code.replace("redis://localhost:6379/0", own_redis.url).replace("https://api.example.com/", api.url)
+            code = re.sub(r"10\.0\.0\.\d:6379", own_redis.url.split("/")[2], code)
+            if file := re.match(r"# (\w+)/(\w+)\.py", code):
+                module = ModuleType(".".join(file.groups()))
+                monkeypatch.setitem(sys.modules, module.__name__, module)
+                exec(code, vars(module))
+                continue
+            exec(code, names)
+            for name in SETTINGS:
+                if re.match(rf"(.*\n)*{name} =", code):
+                    base = settings.REST_FRAMEWORK if name == "REST_FRAMEWORK" else None
+                    setattr(settings, name, merged(base, names[name]) if base else names[name])
+            assert [message for message in checks.run_checks() if message.is_serious()] == []
+        return SimpleNamespace(**names)
+
+    with serving() as api:
+        run_page.api = api
+        yield run_page
+
+
+def merged(base, changes):
+    """A page's REST_FRAMEWORK, keeping the rates that the test project's routes need."""
+    rates = {**base["DEFAULT_THROTTLE_RATES"], **changes.get("DEFAULT_THROTTLE_RATES", {})}
+    return {**base, **changes, "DEFAULT_THROTTLE_RATES": rates}
+
+
+def from_settings(page):
+    return view_of(*map(import_string, page.REST_FRAMEWORK["DEFAULT_THROTTLE_CLASSES"]))
+
+
+def test_every_page_with_examples_has_a_test_here():
+    tested = set(re.findall(r'run\("(\w+)"\)', (ROOT / "tests/test_docs.py").read_text()))
+    assert {page for page, text in PAGES.items() if BLOCK.search(text)} == tested
+
+
+def test_readme(run):
+    assert statuses(from_settings(run("README")), 61, member())[-2:] == [200, 429]
+
+
+def test_production(run, own_redis):
+    assert statuses(from_settings(run("production")), 61, member())[-2:] == [200, 429]
+    assert own_redis("DBSIZE") == 2
+    assert [message for message in checks.run_checks(include_deployment_checks=True) if "drf_" in message.id] == []
+
+
+def test_moving(run):
+    assert statuses(view_of(run("moving").ExportThrottle), 3) == [200, 200, 429]
+
+
+def test_throttles(run):
+    page = run("throttles")
+    assert statuses(page.export, 2, member(team_id=2), "post") == [202, 429]
+    assert statuses(page.export, 2, member(team_id=2, is_staff=True), "post") == [202, 202]
+    view = view_of(page.MemberAndTeamThrottle)
+    assert [statuses(view, 3, member(pk)).count(200) for pk in range(4)] == [2, 2, 1, 0]
+
+
+def test_rates(run):
+    view = view_of(run("rates").RoleThrottle)
+    assert statuses(view, 3) == [200, 200, 429]
+    assert call(view, member())["X-RateLimit-Limit"] == "60"
+
+
+def test_every_spelling_in_the_table_of_rates_parses():
+    cells = re.findall(r"^\| (`.*?`) \|", PAGES["rates"], re.MULTILINE)
+    spellings = [text for cell in cells for text in re.findall("`(.*?)`", cell)]
+    assert len([parse_rates(text) for text in spellings]) > 10
+
+
+def test_algorithms(run):
+    assert int(call(view_of(run("algorithms").DailyQuota))["X-RateLimit-Reset"]) % 86400 == 0
+
+
+def test_proxies(run):
+    run("proxies")
+    assert not call(view_of(run("moving").ExportThrottle), REMOTE_ADDR="192.0.2.9").has_header("X-RateLimit-Limit")
+
+
+def test_stores(run):
+    run("stores")
+    assert conf.get_settings().DENY_CACHE == 5
+
+
+@pytest.mark.django_db
+def test_recipes(run, serve, client, capsys):
+    page = run("recipes")
+    plans = from_settings(page)
+    assert statuses(plans, 6, member())[-2:] == [200, 429]
+    assert call(plans, member(plan="pro"))["X-RateLimit-Remaining"] == "114"
+    assert call(view_of(page.KeyThrottle), member(), auth="key")["X-RateLimit-Remaining"] == "9"
+
+    metered = [page.DownloadThrottle, page.ListingThrottle, page.ReportThrottle]
+    serve(path("login/", page.Login.as_view()), *(path(f"{i}/", view_of(cls)) for i, cls in enumerate(metered)))
+    guesses = [client.post("/login/", {"username": "a", "password": "b"}) for _ in range(4)]
+    assert ([guess.status_code for guess in guesses], guesses[3]["Retry-After"]) == ([400, 400, 400, 429], "300")
+    assert [client.get(f"/{i}/")["X-RateLimit-Remaining"] for i in range(3)] == ["49999989", "999", "1"]
+
+    page.send_text("555", "hello")
+    assert capsys.readouterr().out == "sending to 555\n"
+
+
+def test_limiter(run):
+    page = run("limiter")
+    page.notify("bob", "hello")
+    assert (page.limiter.peek("alice").remaining, page.limiter.peek("bob").remaining) == (98, 99)
+    assert len(run.api.arrivals) == 3
+
+
+def test_operating(run, client, caplog, request):
+    page = run("operating")
+    assert statuses(view_of(page.TrialThrottle), 3) == [200] * 3
+    assert caplog.messages == ["trial: shadow_refused"]
+    page.test_the_limit_lifts(client)
+    page.test_the_wait(client, request.getfixturevalue("throttle_rates"), request.getfixturevalue("throttle_clock"))
+
+
+def test_reference(run):
+    assert set(run("reference").DRF_THROTTLES) == set(vars(conf.Settings()))
+    assert vars(conf.get_settings()) == vars(conf.Settings())
+    codes = set(re.findall(r'"([EW]\d{3})"', (ROOT / "drf_throttles/checks.py").read_text()))
+    assert set(re.findall(r"^\| ([EW]\d{3}) ", PAGES["reference"], re.MULTILINE)) == codes
