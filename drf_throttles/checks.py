@@ -226,9 +226,9 @@ def _store(backend: Backend, cache: Any) -> Messages:
 
 def _eviction_policy(backend: Backend) -> str:
     """What a lone Redis with a memory cap does at that cap, as far as it will say."""
-    if type(backend) is RedisBackend and type(backend.node) is RedisNode:
+    if type(backend) is RedisBackend and type(backend.only_node) is RedisNode:
         with suppress(StoreUnavailable):
-            reply = backend.node.server.call([(b"INFO", b"memory")])
+            reply = backend.only_node.server.call([(b"INFO", b"memory")])
             if isinstance(reply, bytes) and b"\nmaxmemory:0\r" not in reply:
                 return reply.partition(b"maxmemory_policy:")[2].partition(b"\r")[0].decode() or "noeviction"
     return "noeviction"

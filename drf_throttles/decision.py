@@ -49,7 +49,7 @@ class Entry:
     Entries with one `owner` are kept on one shard.
     """
 
-    __slots__ = ("cost", "key", "need", "owner", "rule")
+    __slots__ = ("cost", "key", "name", "need", "owner", "rule")
     stamp = held = 0
     local = False
 
@@ -59,6 +59,7 @@ class Entry:
         self.rule = rule
         self.need = need
         self.cost = cost
+        self.name = ""  # in a store; `name_of` fills it in
 
     def asking(self, need: int, cost: int) -> Entry:
         return Entry(self.key, self.owner, self.rule, need, cost)
@@ -71,7 +72,7 @@ class Refund(Entry):
 
     def __init__(self, decision: Decision, cost: int) -> None:
         entry = decision._entry
-        super().__init__(entry.key, entry.owner, entry.rule, 0, cost)
+        super().__init__(decision._key or entry.key, entry.owner, entry.rule, 0, cost)
         self.stamp = decision._stamp or 0
         self.held = entry.cost - decision._refunded
         self.local = decision._source is Source.LOCAL
@@ -95,6 +96,7 @@ class Decision:
     _history: Sequence[int] = ()
     _refunded = 0
     _issuer: Any = None
+    _key = ""  # where the entry has none of its own
 
     def __init__(
         self, entry: Entry, allowed: bool, remaining: int, reset: int, retry: int, now: int, stamp: int | None

@@ -73,7 +73,7 @@ class _BaseLimiter:
             if self._function and store is not None:
                 raise ValueError("name is required for a rate function on a shared store")
             name = "" if self._function else "; ".join(map(str, rates_of(rate)))
-        self._prefix = f"L{len(name)}:{name}:"
+        self._prefix = "" if store is None else f"L{len(name)}:{name}:"  # its own memory holds nobody else's keys
         self._now = _time_source(store, clock)
         self._on_error = on_store_error
         self._pausable = False
@@ -81,9 +81,10 @@ class _BaseLimiter:
         self._backend: Backend | None = None
         self._store: Store
         self._fixed = store is None or isinstance(store, str)
-        self._only_rule = self._rules[0] if len(self._rules) == 1 and self._fixed and not clock else None
-        if self._fixed:
-            self._connect()
+        # In memory the layers, and an entry per call, would cost more than the decision.
+        self._quick: tuple[MemoryStore, Entry] | None = None
+        if self._fixed and isinstance(memory := self._connect(), MemoryStore) and len(self._rules) == 1:
+            self._quick = memory, Entry("", "", self._rules[0], 1, 1)
 
     def _connect(self) -> Store:
         # A Django cache is looked up on each call: settings may not exist yet, or may be overridden.
@@ -163,11 +164,11 @@ class Limiter(_BaseLimiter):
 
     def hit(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
         """Charge `cost` if it fits, and answer at once."""
-        if (rule := self._only_rule) and type(cost) is int and 0 <= cost <= MAX_COUNT and not sandbox.active:
-            # The commonest call, without the layers that it does not need.
-            text = self._prefix if key is None else f"{self._prefix}{key}"
-            decision = self._store.charge(Entry(text, text, rule, cost, cost), sandbox.now)
-            decision._issuer = self._backend
+        if self._quick is not None and type(cost) is int and cost == 1 and not sandbox.active:
+            memory, entry = self._quick
+            text = key if type(key) is str else self._key(key)
+            decision = memory.charge(text, entry)
+            decision._issuer, decision._key = memory, text
             return decision
         return self._apply(CHARGE, self._ask(key, cost, context))
 

@@ -13,7 +13,7 @@ from .routes import declared_throttles, routes, subclasses
 from .rules import RateLike, unlimited
 from .sandbox import sandbox
 from .throttling import GlobalRateThrottle, SimpleRateThrottle, UserRateThrottle
-from .throttling.claim import fold_ban
+from .throttling.claim import entries_for, fold_ban
 from .throttling.options import options_of
 from .throttling.rates import function_of
 
@@ -79,5 +79,6 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object) -> 
             if mode is RESET and throttle._records_itself():
                 throttle.cache.delete(sandbox.salt + key)
             store = options.backend(throttle.cache).store(options.on_store_error)
-            decisions += fold_ban(store.apply(mode, throttle._entries(key, rules, options, 1, 0), throttle._clock()))
+            entries = entries_for(key, throttle.scope, rules, options.ban_ms, 1, 0)
+            decisions += fold_ban(store.apply(mode, entries, throttle._clock()))
     return decisions

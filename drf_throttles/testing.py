@@ -69,7 +69,7 @@ class Clock:
 @contextmanager
 def freeze_clock(at: float | None = None) -> Iterator[Clock]:
     """Stop the limits' clock, by default at the present. Leaving resets them: their times were made up."""
-    before = sandbox.now
+    sandbox.active, before = True, sandbox.now
     sandbox.now = micros(at) if at is not None else wall_clock() if before is None else before
     try:
         yield Clock()

@@ -96,7 +96,7 @@ def test_a_refund_goes_to_whoever_took_the_charge(own_redis, quick_probes, clock
 def test_the_breaker_skips_probes_alone_and_logs_once(caplog, events, clock):
     with servers.Redis(password="hunter2") as server:
         limiter = Limiter("1000/min", server.url.replace("://", "://:hunter2@"), store_timeout=1)
-        node = limiter._backend.node
+        node = limiter._backend.only_node
         node.breaker._clock, send, sent = clock, node.server.call, []
         limiter.hit()
         node.server.call = lambda commands: sent.append(1) or send(commands)
@@ -132,7 +132,7 @@ def test_thousands_of_queued_async_calls_do_not_each_wait_out_a_frozen_store(own
 
     with own_redis.frozen():
         assert asyncio.run(flood()) == 100
-    assert limiter._backend.node.breaker.failures < 100
+    assert limiter._backend.only_node.breaker.failures < 100
 
 
 def test_a_blocked_loop_is_no_outage(redis_server, name):
@@ -249,5 +249,5 @@ def test_sentinel_leaves_a_replaced_primary_that_still_takes_writes():
         limiter = Limiter("9/day", f"redis+sentinel://{HOST}:{sentinel.port}/main", store_timeout=20)
         limiter.hit()
         sentinel("SENTINEL", "FAILOVER", "main")
-        until(lambda: limiter.peek() and limiter._backend.node.server.label == replica.url)
+        until(lambda: limiter.peek() and limiter._backend.only_node.server.label == replica.url)
         assert primary.info("replication")["role"] == "master"

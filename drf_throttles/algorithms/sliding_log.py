@@ -79,7 +79,7 @@ class SlidingLog(Algorithm):
 
     def falls_to(self, state: Log, rule: Rule, level: int) -> int:
         times, extras, start = state
-        if not extras:
+        if extras is None:
             return times[-1 - level] + rule.period
         index = start
         if _units_after(state, start) > level:

@@ -1,5 +1,5 @@
 -- The store operation: twin of step.py, over all the keys at once.
--- The reply packs now, then (remaining, reset, retry, charged, stamp) per key.
+-- The reply packs (now, remaining, reset, retry, charged, stamp) per key.
 local CHARGE, REFUND, RESET, HISTORY = 0, 1, 2, 3
 local NEVER, REFUNDED = -1, -1
 
@@ -30,7 +30,7 @@ for i = 1, #KEYS do
   states[i] = {s, algorithm, burst, used, cost, retry}
 end
 
-local reply = pack('<i8', now)
+local reply = ''
 for i = 1, #states do
   local s, algorithm, burst, used, cost, retry = unpack(states[i])
   local charged, stamp, expires = 0, 0, nil
@@ -46,7 +46,7 @@ for i = 1, #states do
   used = min(used, burst)
   local reset = s.limit == 0 and s.period or used > 0 and algorithm.falls_to(s, used - 1) - now or 0
   if expires then algorithm.save(s, floor((expires - now) / 1000) + 2 + grace) end
-  reply = reply .. pack('<i8i8i8Bi8', burst - used, reset, retry, charged, stamp)
+  reply = reply .. pack('<i8i8i8i8Bi8', now, burst - used, reset, retry, charged, stamp)
   if mode == HISTORY and algorithm.history and used > 0 then reply = reply .. algorithm.history(s) end
 end
 return reply

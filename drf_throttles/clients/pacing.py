@@ -94,7 +94,7 @@ class Pacer:
 def _pausable(cls: type[L], limiter: Limiter | AsyncLimiter) -> L:
     """A limiter of this kind on the same quota, which also waits out pauses."""
     twin = object.__new__(cls)
-    vars(twin).update(vars(limiter), _pausable=True, _only_rule=None)
+    vars(twin).update(vars(limiter), _pausable=True, _quick=None)
     return twin
 
 

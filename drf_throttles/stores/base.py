@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from hashlib import blake2b
 
-from ..decision import CHARGE, Decision, Entry, Mode, uncounted
+from ..decision import Decision, Entry, Mode, uncounted
 
 KEY_FORMAT = "thr1"
 
@@ -23,10 +23,6 @@ class Store(ABC):
     @abstractmethod
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         """Apply all entries or none, and answer for each. With no `now`, use the store's clock."""
-
-    def charge(self, entry: Entry, now: int | None) -> Decision:
-        """The commonest call, which a store may do more quickly."""
-        return self.apply(CHARGE, (entry,), now)[0]
 
     async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         return self.apply(mode, entries, now)
@@ -69,7 +65,8 @@ _recent_digest = lru_cache(maxsize=4096)(digest)
 
 def name_of(entry: Entry) -> str:
     key = entry.key
-    return f"{KEY_FORMAT}:{_recent_digest(key) if len(key) < 200 else digest(key)}{entry.rule.tag}"
+    entry.name = f"{KEY_FORMAT}:{_recent_digest(key) if len(key) < 200 else digest(key)}{entry.rule.tag}"
+    return entry.name
 
 
 def tagged_name_of(entry: Entry) -> str:

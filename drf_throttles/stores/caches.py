@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from django.core.cache import caches
+from django.core.cache.backends.base import BaseCache, default_key_func
 from django.core.cache.backends.db import DatabaseCache
 from django.core.cache.backends.dummy import DummyCache
 from django.core.cache.backends.filebased import FileBasedCache
@@ -67,25 +68,32 @@ def _alias_of(cache: Any) -> Hashable:
 
 def _build(cache: Any, timeout: float) -> Backend:
     private: Any = cache  # Django has no public way to any of this
+    make_key = _key_maker(cache)
     if isinstance(cache, DummyCache):
         return NullStore()
     if isinstance(cache, LocMemCache):
-        return LocMemStore(cache)
+        return LocMemStore(cache, make_key)
     if "fakeredis" in repr(_options(cache)):  # it cannot run our script
         return _plain(cache, timeout)
     if isinstance(cache, RedisCache):
-        return adapters.for_client(private._cache.get_client(write=True), cache.make_key, timeout)
+        return adapters.for_client(private._cache.get_client(write=True), make_key, timeout)
     if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
-        return adapters.for_django_redis(cache, timeout)
+        return adapters.for_django_redis(cache, make_key, timeout)
     if isinstance(cache, (PyMemcacheCache, PyLibMCCache)):
         node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
-        return CasBackend([node(server, private._options, timeout) for server in cache.client_servers], cache.make_key)
+        return CasBackend([node(server, private._options, timeout) for server in cache.client_servers], make_key)
     if isinstance(cache, DatabaseCache):
         alias = router.db_for_write(cache.cache_model_class)
-        return CasBackend([DatabaseNode(alias, private._table, timeout)], cache.make_key)
+        return CasBackend([DatabaseNode(alias, private._table, timeout)], make_key)
     if isinstance(cache, FileBasedCache):
-        return CasBackend([FileNode(private._dir, timeout)], cache.make_key)
+        return CasBackend([FileNode(private._dir, timeout)], make_key)
     return _plain(cache, timeout)
+
+
+def _key_maker(cache: Any) -> Callable[[str], str]:
+    if getattr(type(cache), "make_key", None) is BaseCache.make_key and cache.key_func is default_key_func:
+        return str(cache.make_key("")).__add__
+    return lambda name: str(cache.make_key(name))  # on every call, since it may name the current tenant
 
 
 def _plain(cache: Any, timeout: float) -> Backend:

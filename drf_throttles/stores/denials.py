@@ -7,7 +7,6 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from ..decision import MICROS, NEVER, Decision, Entry, Source
-from .memory import steady_clock
 
 MAX_DENIALS = 10_000
 
@@ -20,21 +19,22 @@ class Denials:
     def __len__(self) -> int:
         return len(self._refusals)
 
-    def recall(self, names: tuple[str, ...], entries: Sequence[Entry], now: int | None) -> list[Decision] | None:
+    def recall(self, names: tuple[str, ...], entries: Sequence[Entry], now: int) -> list[Decision] | None:
         refusal = self._refusals.get(names)
         if refusal is None:
             return None
         since, lifetime, decisions = refusal
-        age = (steady_clock() if now is None else now) - since
+        age = now - since
         if not 0 <= age < lifetime:
             return None
-        repeats = []
-        for entry, old in zip(entries, decisions, strict=True):
+        repeats: list[Decision] = []
+        for old in decisions:
+            entry = entries[len(repeats)]
             # Another cost or another limit has another answer.
             if entry.need != old._entry.need or entry.rule is not old._entry.rule:
                 return None
-            retry = NEVER if old._retry == NEVER else max(old._retry - age, 0)
-            reset = max(old._reset - age, 0)
+            retry = old._retry - age if old._retry > age else NEVER if old._retry == NEVER else 0
+            reset = old._reset - age if old._reset > age else 0
             repeats.append(Decision(entry, not retry, old.remaining, reset, retry, old._now + age, None))
         return repeats
 

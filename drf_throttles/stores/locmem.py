@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..decision import Decision, Entry, Mode
@@ -14,8 +14,8 @@ class LocMemStore(Store, Backend):
     label = "LocMemCache (per process)"
     per_process = True
 
-    def __init__(self, cache: Any) -> None:
-        self._make_key = cache.make_key
+    def __init__(self, cache: Any, make_key: Callable[[str], str]) -> None:
+        self._make_key = make_key
         # Shared per LOCATION, emptied by clear(), and not culled unless the entry is in `_cache` too.
         self._shelf: dict[str, MemoryStore] = cache._expire_info
 
@@ -26,4 +26,4 @@ class LocMemStore(Store, Backend):
         memory = self._shelf.get(KEY_FORMAT)
         if memory is None:
             memory = self._shelf.setdefault(KEY_FORMAT, MemoryStore())
-        return memory.apply_to([self._make_key(name_of(entry)) for entry in entries], mode, entries, now)
+        return memory.apply_to([self._make_key(e.name or name_of(e)) for e in entries], mode, entries, now)

@@ -54,11 +54,19 @@ class MemoryStore(Store, Backend):
     def store(self, on_error: str, deny_cache: float = 0) -> Store:
         return self
 
-    def charge(self, entry: Entry, now: int | None) -> Decision:
-        key = entry.key
-        name = key + entry.rule.tag if len(key) < MAX_KEY else _name(entry)
+    def charge(self, key: str, entry: Entry) -> Decision:
+        """The commonest call: one entry, here under `key`, by the store's own clock."""
+        name = (key if len(key) < MAX_KEY else digest(key)) + entry.rule.tag
+        counters, read_clock = self._counters, self._clock
         with self._lock:
-            return self._step(name, CHARGE, entry, now, self._clock())
+            clock, counter = read_clock(), counters.get(name)
+            if counter is None or clock >= self._sweep_at:
+                return self._step(name, CHARGE, entry, None, clock)
+            counters.move_to_end(name)
+            state, expires, decision = step(counter.state, clock, entry, CHARGE)
+            if expires is not None:
+                counter.state, counter.expires = state, expires
+            return decision
 
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         return self.apply_to(list(map(_name, entries)), mode, entries, now)

@@ -36,6 +36,10 @@ class Node(ABC):
     ) -> Steps[list[Decision]]:
         """The store operation, atomically, on entries that `locate` put in one group."""
 
+    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> list[Decision] | None:
+        """A sync charge without the generators, which cost a tenth of a call. None if nothing ran: use `apply`."""
+        return None
+
 
 class Place(NamedTuple):
     node: Node
@@ -43,7 +47,7 @@ class Place(NamedTuple):
 
 
 class Remote(Backend):
-    one_place = False  # whether `locate` gives the same for every key
+    only_node: Node | None = None  # where `locate` gives the same place for every key
 
     def __init__(self, label: str) -> None:
         self.label = label
@@ -75,10 +79,31 @@ class Guard(Store):
         self._deny_cache = deny_cache
 
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        names = tuple(map(self._backend.name, entries))
-        if self._deny_cache and mode is CHARGE and (repeated := self._backend.denials.recall(names, entries, now)):
+        backend = self._backend
+        names = (backend.name(entries[0]),) if len(entries) == 1 else tuple(map(backend.name, entries))
+        if mode is not CHARGE:
+            return run(self._steps(names, mode, entries, now))
+        if not self._deny_cache:
+            return self._charge(names, entries, now)
+        asked_at = steady_clock() if now is None else now
+        if repeated := backend.denials.recall(names, entries, asked_at):
             return repeated
-        return run(self._steps(names, mode, entries, now))
+        decisions = self._charge(names, entries, now)
+        if not all(decisions):
+            backend.denials.remember(names, decisions, asked_at, self._deny_cache)
+        return decisions
+
+    def _charge(self, names: tuple[str, ...], entries: Sequence[Entry], now: int | None) -> list[Decision]:
+        node = self._backend.only_node
+        if node is not None and not node.breaker.failures:
+            recoveries = node.breaker.recoveries
+            try:
+                if decisions := node.charge(names, entries, now):
+                    return decisions
+            except StoreUnavailable as outage:
+                node.breaker.failed(outage, recoveries)
+                return self._without_store(names, CHARGE, entries, now, outage)
+        return run(self._steps(names, CHARGE, entries, now))
 
     async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         names = tuple(map(self._backend.name, entries))
@@ -94,18 +119,8 @@ class Guard(Store):
         elif mode is RESET:
             backend.denials.forget()
             backend.local.apply_to(names, mode, entries, now)
-        together = len(names) == 1 or (backend.one_place and mode is not REFUND)
-        steps = (self._ask if together else self._ask_in_turn)(names, mode, entries, now)
-        return self._remembering(names, steps, now) if self._deny_cache and mode is CHARGE else steps
-
-    def _remembering(
-        self, names: tuple[str, ...], steps: Steps[list[Decision]], now: int | None
-    ) -> Steps[list[Decision]]:
-        asked_at = steady_clock() if now is None else now
-        decisions = yield from steps
-        if not all(decisions):
-            self._backend.denials.remember(names, decisions, asked_at, self._deny_cache)
-        return decisions
+        together = len(names) == 1 or (backend.only_node and mode is not REFUND)
+        return (self._ask if together else self._ask_in_turn)(names, mode, entries, now)
 
     def _ask_in_turn(
         self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None

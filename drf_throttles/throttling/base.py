@@ -11,14 +11,14 @@ from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
 from .. import decorators
-from ..algorithms import BLOCK, LOG
+from ..algorithms import LOG
 from ..conf import get_settings
-from ..decision import CHARGE, HISTORY, MICROS, Decision, Entry, Rule, check_cost, micros
+from ..decision import CHARGE, HISTORY, MICROS, Decision, Rule, check_cost, micros
 from ..identity import client_ident, is_exempt
 from ..rules import EXEMPTED, resolve
 from ..sandbox import sandbox
 from . import parents
-from .claim import Claim
+from .claim import Claim, entries_for
 from .exchange import Exchange, require_exchange
 from .inherited import FollowsSettings, configured_cache
 from .options import Options, options_of
@@ -182,7 +182,7 @@ class SimpleRateThrottle(BaseThrottle, parents.Simple):
         if type(cost) is not int or cost != 1:
             cost = self._checked_cost(cost)
         # What is still to be priced needs some room, so that a client in debt is refused.
-        entries = self._entries(key, rules, options, cost or int(options.has_final_cost), cost)
+        entries = entries_for(key, self.scope, rules, options.ban_ms, cost or int(options.has_final_cost), cost)
         now = self._clock()
         if now is not None:
             self.now = now / MICROS
@@ -216,14 +216,6 @@ class SimpleRateThrottle(BaseThrottle, parents.Simple):
             return rules_for(rate, (self.num_requests, self.duration), options.algorithm, options.settings.ALGORITHM)
         except ValueError as error:
             raise self._bad_rate(error) from error
-
-    def _entries(self, key: object, rules: tuple[Rule, ...], options: Options, need: int, cost: int) -> list[Entry]:
-        text = f"{sandbox.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
-        owner = str(key).removeprefix(f"throttle_{self.scope}_")
-        entries = [Entry(text, owner, rule, need, cost) for rule in rules]
-        if options.ban_ms:
-            entries.append(Entry(text, owner, BLOCK, 1, 0))
-        return entries
 
     def _clock(self) -> int | None:
         """The time to give the store; None to use its own."""

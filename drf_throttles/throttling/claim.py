@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from django.utils.translation import gettext_lazy
@@ -18,11 +19,13 @@ from ..decision import (
     REFUND,
     Decision,
     Entry,
+    Rule,
     Source,
     check_cost,
     refunds,
     summarise,
 )
+from ..sandbox import sandbox
 from .exchange import require_exchange
 from .options import Options
 
@@ -40,6 +43,26 @@ class ServiceUnavailable(APIException):
         self.wait = math.ceil(wait)  # DRF turns this into Retry-After
 
 
+def entries_for(
+    key: object, scope: object, rules: tuple[Rule, ...], ban_ms: int, need: int, cost: int
+) -> tuple[Entry, ...]:
+    # Only short keys are remembered, so that a client cannot fill the memory.
+    make = _recent_entries if type(key) is str and len(key) < 200 else _entries
+    return make(sandbox.salt, key, scope, rules, ban_ms, need, cost)
+
+
+def _entries(
+    salt: str, key: object, scope: object, rules: tuple[Rule, ...], ban_ms: int, need: int, cost: int
+) -> tuple[Entry, ...]:
+    text = f"{salt}D{key}"  # the letter keeps these apart from a Limiter's keys
+    owner = str(key).removeprefix(f"throttle_{scope}_")
+    limits = [Entry(text, owner, rule, need, cost) for rule in rules]
+    return (*limits, Entry(text, owner, BLOCK, 1, 0)) if ban_ms else tuple(limits)
+
+
+_recent_entries: Callable[..., tuple[Entry, ...]] = lru_cache(maxsize=4096)(_entries)
+
+
 class Claim:
     __slots__ = ("backend", "decisions", "entries", "now", "open", "options", "request", "store", "throttle", "view")
 
@@ -47,7 +70,7 @@ class Claim:
         self,
         throttle: SimpleRateThrottle,
         options: Options,
-        entries: list[Entry],
+        entries: Sequence[Entry],
         now: int | None,
         request: Any,
         view: Any,

@@ -10,7 +10,7 @@ from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
 from .. import decorators
-from ..decision import CHARGE, PEEK, Decision, Mode, summarise
+from ..decision import CHARGE, PEEK, Decision, Entry, Mode, summarise
 from .base import BaseThrottle, SimpleRateThrottle
 from .claim import Claim
 from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
@@ -171,7 +171,8 @@ def _batches(claims: list[Claim]) -> list[list[Claim]]:
 
 
 def _ask(batch: list[Claim], mode: Mode) -> bool:
-    first, entries = batch[0], []
+    first = batch[0]
+    entries: list[Entry] = []
     for claim in batch:
         entries += claim.entries
         if not claim.options.deny_cache:  # one that may not be answered from memory decides for all

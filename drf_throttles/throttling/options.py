@@ -57,7 +57,6 @@ _HOOKS = {"get_identity": "request, view", "get_cost": "request, view", "get_fin
 
 ATTRIBUTES = (*_READERS, "cost")
 _attributes = attrgetter(*_READERS)
-_hooks = attrgetter(*_HOOKS)
 
 
 class Options:
@@ -67,7 +66,8 @@ class Options:
         self.attributes = tuple(
             value.copy() if isinstance(value, (list, set)) else value for value in _attributes(throttle)
         )
-        self.hooks = _hooks(cls)
+        self.cls = cls
+        self.final_cost_hook = cls.get_final_cost
         self.settings = settings
         try:
             given = {
@@ -117,9 +117,10 @@ def options_of(throttle: Any) -> Options:
     options: Options | None = cls._options
     if (
         options is None
+        or options.cls is not cls
         or options.settings is not settings
         or options.attributes != _attributes(throttle)
-        or options.hooks != _hooks(cls)
+        or options.final_cost_hook is not cls.get_final_cost
     ):
         options = cls._options = Options(throttle, settings)
     return options

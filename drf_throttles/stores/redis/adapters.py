@@ -16,12 +16,8 @@ def for_client(client: Any, make_key: Callable[[str], str], timeout: float) -> B
     return RedisBackend(_node(client.connection_pool, timeout), make_key)
 
 
-def for_django_redis(cache: Any, timeout: float) -> Backend:
+def for_django_redis(cache: Any, make_key: Callable[[str], str], timeout: float) -> Backend:
     """django-redis, or django-valkey, which has the same shape."""
-
-    def make_key(name: str) -> str:
-        return str(cache.make_key(name))
-
     kinds = {cls.__name__ for cls in type(cache).__mro__}
     client = cache.client
     if "ClusterValkeyCache" in kinds:

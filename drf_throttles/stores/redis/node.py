@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...decision import Decision, Entry, Mode
+from ...decision import CHARGE, Decision, Entry, Mode
 from ...errors import StoreUnavailable
 from ..base import name_of, tagged_name_of
 from ..io import Steps
@@ -32,6 +32,12 @@ class RedisNode(Node):
     ) -> Steps[list[Decision]]:
         reply = yield from self._evaluate(self.server, names, mode, entries, now)
         return self._decisions(reply, mode, entries)
+
+    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> list[Decision] | None:
+        reply = self.server.call([command(names, CHARGE, entries, now, self._shebang)])
+        if type(reply) is bytes:
+            return unpack(reply, CHARGE, entries)
+        return None if error_code(reply) == "NOSCRIPT" else self._decisions(reply, CHARGE, entries)
 
     def _evaluate(
         self,
@@ -89,6 +95,9 @@ class SentinelNode(RedisNode):
             self._ask_at = 0.0
             raise
 
+    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> None:
+        return None  # any call may have to ask a sentinel first
+
     def _discover(self) -> Steps[None]:
         if self._ask_at:  # a routine check, which one request can make for all
             self._ask_at = time.monotonic() + SILENT_SECONDS
@@ -117,16 +126,16 @@ class SentinelNode(RedisNode):
 
 
 class RedisBackend(Remote):
-    one_place = True
+    only_node: RedisNode
 
     def __init__(self, node: RedisNode, make_key: Callable[[str], str]) -> None:
         super().__init__(node.breaker.label)
-        self.node = node
+        self.only_node = node
         self._place = Place(node, None)
         self._make_key = make_key
 
     def name(self, entry: Entry) -> str:
-        return self._make_key(name_of(entry))
+        return self._make_key(entry.name or name_of(entry))
 
     def locate(self, name: str) -> Place:
         return self._place

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from hashlib import sha1
 from importlib.resources import files
+from operator import attrgetter
 from typing import Any
 
 from ...algorithms import Algorithm
@@ -19,8 +20,10 @@ SHEBANG = b"#!lua\n"
 
 _CALL = struct.Struct("<Bid")
 _ENTRY = struct.Struct("<c7d")
-_NOW = struct.Struct("<q")
-_ANSWER = struct.Struct("<3q?q")
+_ANSWER = struct.Struct("<4q?q")
+_BY_OWN_CLOCK = {mode: _CALL.pack(mode, 0, 0) for mode in Mode}
+
+_ask = attrgetter("rule", "need", "cost", "stamp", "held")
 
 
 @lru_cache(maxsize=256)
@@ -32,30 +35,30 @@ def script_for(shebang: bool, *algorithms: Algorithm) -> tuple[bytes, bytes]:
     return sha1(source, usedforsecurity=False).hexdigest().encode(), source
 
 
+@lru_cache(maxsize=1024)
+def _prepared(shebang: bool, *asks: tuple[Any, ...]) -> tuple[bytes, bytes, bytes, bytes]:
+    """All of a call that does not depend on the client or the time."""
+    packed = b"".join(
+        _ENTRY.pack(rule.algorithm.letter.encode(), rule.limit, rule.period, rule.burst, *rest) for rule, *rest in asks
+    )
+    return *script_for(shebang, *(rule.algorithm for rule, *_ in asks)), b"%d" % len(asks), packed
+
+
 def command(
     names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None, shebang: bool, by_hash: bool = True
 ) -> tuple[Any, ...]:
-    packed = _CALL.pack(mode, 0, 0) if now is None else _CALL.pack(mode, GRACE_MS, now)
-    algorithms = []
-    for entry in entries:
-        rule = entry.rule
-        algorithms.append(rule.algorithm)
-        letter = rule.algorithm.letter.encode()
-        packed += _ENTRY.pack(
-            letter, rule.limit, rule.period, rule.burst, entry.need, entry.cost, entry.stamp, entry.held
-        )
-    sha, source = script_for(shebang, *algorithms)
-    return (b"EVALSHA", sha, len(names), *names, packed) if by_hash else (b"EVAL", source, len(names), *names, packed)
+    sha, source, count, packed = _prepared(shebang, *map(_ask, entries))
+    packed = (_BY_OWN_CLOCK[mode] if now is None else _CALL.pack(mode, GRACE_MS, now)) + packed
+    return (b"EVALSHA", sha, count, *names, packed) if by_hash else (b"EVAL", source, count, *names, packed)
 
 
 def unpack(reply: bytes, mode: Mode, entries: Sequence[Entry]) -> list[Decision]:
-    (now,) = _NOW.unpack_from(reply)
-    offset = _NOW.size
+    offset = 0
     decisions = []
     for entry in entries:
-        remaining, reset, retry, charged, stamp = _ANSWER.unpack_from(reply, offset)
+        now, remaining, reset, retry, charged, stamp = _ANSWER.unpack_from(reply, offset)
         decisions.append(Decision(entry, not retry, remaining, reset, retry, now, stamp if charged else None))
         offset += _ANSWER.size
     if mode is HISTORY:
-        decisions[0]._history = [time for (time,) in _NOW.iter_unpack(reply[offset:])]
+        decisions[0]._history = [time for (time,) in struct.iter_unpack("<q", reply[offset:])]
     return decisions

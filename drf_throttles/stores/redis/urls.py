@@ -27,15 +27,12 @@ def backend_for_url(url: str, timeout: float) -> Backend:
     if "#" in url or (scheme != "unix" and "@" in rest.partition("/")[2]) or "@" in query.partition("=")[0]:
         raise ValueError(_MALFORMED)  # read on, part of the password would pass for the host and be logged
     options = dict(parse_qsl(query))
-    prefix = options.pop("key_prefix", "")
+    make_key = options.pop("key_prefix", "").__add__
     sentinel_login = {key: options.pop(f"sentinel_{key}", None) for key in ("username", "password")}
     tls = {key: value for key, value in options.items() if key.startswith("ssl_")}
 
     def server(place: str, options: dict[str, str], **settings: Any) -> Server:
         return _server(f"{scheme}://{place}?{urlencode(options)}", settings, timeout)
-
-    def make_key(name: str) -> str:
-        return prefix + name
 
     if not topology:
         return RedisBackend(RedisNode(server(rest, options)), make_key)
