@@ -36,6 +36,7 @@ Messages = Iterator[CheckMessage]
 ROOMY = 100_000  # MAX_ENTRIES at which culling is no longer a near certainty
 _NEEDED = (*ATTRIBUTES, "cache")
 _DRF_STATE = {"history", "key", "get_cache_key"}
+_SWITCH_HINT = "Import it, or its base class, from drf_throttles."
 _PROXY_HINT = "Set REST_FRAMEWORK['NUM_PROXIES'] (0 with no proxy) or DRF_THROTTLES['TRUSTED_PROXIES']."
 
 
@@ -67,6 +68,11 @@ def check_deployment(app_configs: Any = None, **kwargs: Any) -> list[CheckMessag
     if not identity.proxies_configured(conf.get_settings()):
         message = "The forwarded header is trusted as sent, so a client can dodge its limit by changing it."
         messages.append(_say("W010", message, _PROXY_HINT))
+    with suppress(ImproperlyConfigured):  # E004 reports it
+        found = [throttle for route in routes.routes() for throttle in routes.declared_throttles(route.view)]
+        for name in sorted({type(throttle).__name__ for throttle in filter(routes.is_left_on_drf, found)}):
+            message = f"{name} is DRF's: it can admit more than its limit, and ignores the attributes that ours add."
+            messages.append(_say("W011", message, _SWITCH_HINT))
     return messages
 
 
@@ -111,6 +117,7 @@ def _throttles() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
             throttles = routes.declared_throttles(route.view)
             messages += _unread_scope(route, throttles)
             for throttle in throttles:
+                messages += _left_on_drf(route, throttle)
                 if isinstance(throttle, SimpleRateThrottle) and not routes.is_computed(type(throttle), *_NEEDED):
                     messages += _throttle(route, throttle)
                     sound.append(throttle)
@@ -143,7 +150,7 @@ def _throttle(route: routes.Route, throttle: SimpleRateThrottle) -> Messages:
     words = _words(cls)
     writes = "throttle_success" in words or ("cache" in words and words & {"set", "delete"} and words & _DRF_STATE)
     if throttle._records_itself() or writes:
-        message = f"{name} records requests itself, so it is not atomic and can admit more than its limit."
+        message = f"{name} records requests itself, so it is not atomic, and it fails when the cache is down."
         yield _say("W004", message, "Use get_cost, counted_statuses, reset() or the `decided` signal instead.")
     if routes.computes_rate(throttle):
         return
@@ -160,7 +167,19 @@ def _throttle(route: routes.Route, throttle: SimpleRateThrottle) -> Messages:
         yield from problems  # a rate from the settings is reported there
     if not problems and not function_of(rate, throttle):
         throttle._use_rate(rate)
-        throttle._rules(rate, options)
+        if (rules := throttle._rules(rate, options)) and throttle._records_itself():
+            throttle._require_drfs_features(options, rules, throttle.cost)
+
+
+def _left_on_drf(route: routes.Route, throttle: Any) -> Messages:
+    if routes.is_left_on_drf(throttle) and not routes.computes_rate(throttle):
+        try:
+            throttle.parse_rate(routes.declared_rate(throttle))
+        except ImproperlyConfigured:
+            pass  # a scope with no rate, which is as it was under DRF
+        except (AttributeError, LookupError, ValueError):
+            message = f"{type(throttle).__name__} on {route.name} is DRF's, which cannot read its rate."
+            yield _say("E002", message, _SWITCH_HINT)
 
 
 def _has_middleware() -> bool:

@@ -64,8 +64,10 @@ class _BaseLimiter:
             raise ValueError(f"store_timeout must be a positive number of seconds, not {store_timeout!r}")
         if clock is not None and not callable(clock):
             raise ValueError(f"clock must be a function that returns seconds, not {clock!r}")
-        if store is not None and not isinstance(store, str) and not _is_cache(store):
-            raise ValueError(f"store must be a URL or a Django cache, not a {type(store).__name__}")
+        if store is not None and not ("://" in store if isinstance(store, str) else _is_cache(store)):
+            raise ValueError(
+                "store must be a URL like 'redis://host/0', or a Django cache like caches['default']"
+            )
         self._algorithm = algorithm
         self._function = rate if callable(rate) else None
         self._rules = () if self._function else self._rules_of(rate)
@@ -282,6 +284,7 @@ class _Limit:
         pass
 
     def __call__(self, function: Callable[P, T]) -> Callable[P, T]:
+        _check_decorated(function)
         if inspect.iscoroutinefunction(function):
             raise TypeError("Limiter would block the event loop. Decorate async functions with AsyncLimiter.")
 
@@ -305,6 +308,7 @@ class _AsyncLimit:
         pass
 
     def __call__(self, function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
+        _check_decorated(function)
         if inspect.isfunction(function) and not inspect.iscoroutinefunction(function):
             raise TypeError("AsyncLimiter decorates async functions. Use Limiter for this one.")
 
@@ -314,6 +318,12 @@ class _AsyncLimit:
             return await function(*args, **kwargs)
 
         return limited
+
+
+def _check_decorated(function: object) -> None:
+    # Without them the function is taken for the key, and its first call's argument arrives here.
+    if not callable(function):
+        raise TypeError("As a decorator, limit needs parentheses: @limiter.limit().")
 
 
 def _plain(key: object) -> object:

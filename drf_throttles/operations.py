@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 from rest_framework import throttling as drf
 
 from .conf import get_settings
-from .decision import PEEK, RESET, Decision, Mode, summarise
+from .decision import CHARGE, PEEK, RESET, Decision, Entry, Mode, micros, summarise
 from .identity import parse_address, spell
 from .routes import declared_throttles, routes, subclasses
 from .rules import RateLike, unlimited
 from .sandbox import sandbox
+from .stores.base import Store
+from .stores.memory import MemoryStore
 from .throttling import GlobalRateThrottle, SimpleRateThrottle, UserRateThrottle
 from .throttling.claim import entries_for, fold_ban
 from .throttling.options import options_of
@@ -70,15 +73,29 @@ def _unrouted(scope: str) -> list[SimpleRateThrottle]:
 def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object) -> list[Decision]:
     address = parse_address(identity)
     ident = spell(address, get_settings().IPV6_PREFIX) if address else getattr(identity, "pk", identity)
-    decisions: list[Decision] = []
+    decisions: dict[Hashable, Decision] = {}  # classes may share a counter
     for throttle in throttles:
         options = options_of(throttle)
         if rules := throttle._rules(throttle.rate, options):
             who = "all" if type(throttle).get_identity is GlobalRateThrottle.get_identity else ident
             key = throttle.cache_format % {"scope": throttle.scope, "ident": who}
-            if mode is RESET and throttle._records_itself():
-                throttle.cache.delete(sandbox.salt + key)
-            store = options.backend(throttle.cache).store(options.on_store_error)
             entries = entries_for(key, throttle.scope, rules, options.ban_ms, 1, 0)
-            decisions += fold_ban(store.apply(mode, entries, throttle._clock()))
-    return decisions
+            backend = options.backend(throttle.cache)
+            if throttle._records_itself():
+                if mode is RESET:
+                    throttle.cache.delete(sandbox.salt + key)
+                store = _replayed(throttle.cache.get(sandbox.salt + key, []), entries[0])
+            else:
+                store = backend.store(options.on_store_error)
+            for decision in fold_ban(store.apply(mode, entries, throttle._clock())):
+                rule = decision._entry.rule
+                decisions[backend, throttle._records_itself(), key, rule.tag, rule.limit, rule.burst] = decision
+    return list(decisions.values())
+
+
+def _replayed(history: list[float], entry: Entry) -> Store:
+    """DRF's list of times, as a store that can be asked."""
+    store = MemoryStore()
+    for when in sorted(history):
+        store.apply(CHARGE, [entry.asking(0, 1)], micros(when))
+    return store

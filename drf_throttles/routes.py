@@ -13,7 +13,7 @@ from django.utils.functional import cached_property
 from rest_framework import throttling as drf
 
 from . import decorators
-from .throttling import CombinedThrottle
+from .throttling import BaseThrottle, CombinedThrottle
 
 T = TypeVar("T")
 
@@ -98,6 +98,10 @@ def flatten(throttles: Any, view: Any) -> list[Any]:
         else:
             found.append(throttle)
     return found
+
+
+def is_left_on_drf(throttle: Any) -> bool:
+    return isinstance(throttle, drf.SimpleRateThrottle) and not isinstance(throttle, BaseThrottle)
 
 
 def is_custom(cls: type, *names: str) -> bool:

@@ -101,6 +101,9 @@ class Extends(UserRateThrottle):
         ([throttle(rate="1/min"), throttle(rate="2/day"), throttle(rate="2/min", scope="other")], None, None),
         ([throttle(throttle_success=lambda self: True)], None, "W004"),
         ([Replaces], None, "W004"),
+        ([throttle(drf.UserRateThrottle, rate="60/min; 1000/day")], None, "E002"),
+        ([throttle(drf.UserRateThrottle, rate="10/5s")], None, "E002"),
+        ([throttle(drf.UserRateThrottle, scope="burst")], None, "E002"),
         ([Extends], None, None),
         ([throttle(forgive=lambda self: self.cache.delete(self.key))], None, "W004"),
         ([throttle(cache=property(lambda self: self.set_in_init))], None, None),
@@ -113,6 +116,16 @@ def test_classes_on_routes(serve, settings, drf_settings, classes, scope, code):
     drf_settings(NUM_PROXIES=None)
     serve(path("", view_of(*classes, throttle_scope=scope)))
     assert list(run()) == ([code] if code else [])
+
+
+def test_own_recording_with_a_new_feature_is_an_error(serve):
+    serve(path("", view_of(throttle(throttle_success=lambda self: True, shadow=True))))
+    assert "throttle_success" in run()["E004"]
+
+
+def test_a_class_left_on_drf_is_reported_before_a_deploy(serve):
+    serve(path("", view_of(drf.AnonRateThrottle, UserRateThrottle)))
+    assert (run(), run(deploy=True)["W011"].split()[0]) == ({}, "AnonRateThrottle")
 
 
 def test_deployment(use_store, own_redis, drf_settings):

@@ -333,3 +333,10 @@ def test_a_timeout_holds_behind_a_head_that_never_moves(clock, monkeypatch):
 def test_dummy_cache_makes_nobody_wait(use_store):
     use_store(stores.cache(stores.BUILT_IN + "dummy.DummyCache"))
     assert Limiter("0/min", cache).acquire(timeout=0)
+
+
+@pytest.mark.parametrize("cls", [Limiter, AsyncLimiter])
+def test_a_decorator_without_parentheses_does_not_silently_skip_the_function(cls):
+    send = cls("2/min").limit(lambda text: None)
+    with pytest.raises(TypeError, match="parentheses"):
+        send("hello")

@@ -12,6 +12,7 @@ from drf_spectacular.generators import SchemaGenerator
 from drf_spectacular.utils import extend_schema
 from drf_spectacular.validation import validate_schema
 from prometheus_client import CollectorRegistry
+from rest_framework import throttling as drf
 from rest_framework.views import APIView
 
 import drf_throttles
@@ -64,6 +65,9 @@ def test_prometheus(use_store):
     ]
 
 
+drf_success = drf.SimpleRateThrottle.throttle_success
+
+
 def command(*arguments):
     out = io.StringIO()
     call_command("throttles", *arguments, stdout=out)
@@ -99,6 +103,30 @@ def test_show_and_reset(serve, use_store, name):
         json.loads(command("reset", name, "2001:db8::/64", "--rate", "1/min", "--json"))["limits"][0]["remaining"] == 1
     )
     assert statuses(view, 2, REMOTE_ADDR="2001:db8::1") == [200, 429]
+
+
+def test_show_lists_a_shared_counter_once(serve, use_store, name):
+    use_store("redis")
+    view = view_of(throttle(rate="5/min", scope=name), throttle(rate="5/min", scope=name))
+    serve(path("", view))
+    call(view, user(1))
+    assert command("show", name, "1").splitlines()[1:] == ["  3 of 5 left per 1m, allowed"]
+
+
+def test_show_reads_the_list_of_a_class_that_records_for_itself(serve, use_store, name):
+    use_store("redis")
+    view = view_of(throttle(rate="2/min", scope=name, throttle_success=lambda self: drf_success(self)))
+    serve(path("", view))
+    assert statuses(view, 3, user(1)) == [200, 200, 429]
+    assert "0 of 2 left per 1m, refused for" in command("show", name, "1")
+    assert "2 of 2 left" in command("reset", name, "1")
+    assert call(view, user(1)).status_code == 200
+
+
+def test_reset_says_when_nothing_was_counted(use_store, capsys, name):
+    use_store("redis")
+    command("reset", "user", name)
+    assert "Nothing is counted" in capsys.readouterr().err
 
 
 def test_the_command_says_what_it_cannot_do(use_store):

@@ -250,17 +250,20 @@ class SimpleRateThrottle(BaseThrottle, parents.Simple):
         rules = self._rules(self._current_rate(request, view), options)
         if not rules:
             return True
-        plain = len(rules) == 1 and rules[0].burst == rules[0].limit and options.algorithm in (None, "sliding_log")
-        if not plain or options.shadow or options.ban_ms or options.settles or self.get_cost(request, view) != 1:
-            raise ImproperlyConfigured(
-                f"{type(self).__name__} overrides throttle_success, so it can only have one plain rate, and no "
-                "cost, algorithm, shadow, ban_for or settling. Move that code to the `decided` signal."
-            )
+        self._require_drfs_features(options, rules, self.get_cost(request, view))
         if sandbox.active:
             self.cache_format = sandbox.salt + self.cache_format.removeprefix(sandbox.salt)
         if (now := sandbox.now) is not None and self.timer is _DRF_DEFAULTS[0]:
             self.timer = lambda: now / MICROS
         return drf.SimpleRateThrottle.allow_request(self, request, view)
+
+    def _require_drfs_features(self, options: Options, rules: tuple[Rule, ...], cost: object) -> None:
+        plain = len(rules) == 1 and rules[0].burst == rules[0].limit and options.algorithm in (None, "sliding_log")
+        if not plain or options.shadow or options.ban_ms or options.settles or cost != 1:
+            raise ImproperlyConfigured(
+                f"{type(self).__name__} overrides throttle_success, so it can have only one plain rate, and no cost, "
+                "algorithm, shadow, ban_for, counted_statuses or get_final_cost. Use the `decided` signal instead."
+            )
 
     def _checked_cost(self, cost: object) -> int:
         try:

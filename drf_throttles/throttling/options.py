@@ -76,7 +76,7 @@ class Options:
             }
             _check_hooks(throttle)
         except ValueError as error:
-            raise ImproperlyConfigured(f"{error}. drf-throttles uses this name; rename yours if it differs.") from None
+            raise ImproperlyConfigured(f"{error}. If you mean something else by this name, rename it.") from None
         self.algorithm: str | None = given["algorithm"]
         methods = given["methods"]
         # HEAD runs the GET handler, so leaving it out would be a way around the limit.

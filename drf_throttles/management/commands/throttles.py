@@ -52,8 +52,12 @@ class Command(BaseCommand):
                 )
             if routes.is_custom(type(throttle), "get_cache_key"):
                 self.stderr.write(f"{type(throttle).__name__} makes its own keys; this assumes its cache_format.")
-        decisions = operations.apply(RESET if action == "reset" else PEEK, throttles, identity)
-        limits = list({json.dumps(limit): limit for limit in map(_limit, decisions)}.values())
+        decisions = operations.apply(PEEK, throttles, identity)
+        if decisions and all(decision.remaining == decision.limit for decision in decisions):
+            self.stderr.write("Nothing is counted for this identity. A user is named by primary key, not by name.")
+        if action == "reset":
+            decisions = operations.apply(RESET, throttles, identity)
+        limits = list(map(_limit, decisions))
         lines = [f"{'Reset ' if action == 'reset' else ''}{identity} in {scope}:"]
         for limit in limits:
             state = "allowed" if limit["allowed"] else "refused"
@@ -98,11 +102,12 @@ def _counts(throttle: Any, method: str) -> bool:
 
 def _describe(throttle: Any) -> dict[str, Any]:
     ours = isinstance(throttle, SimpleRateThrottle)
+    other = "DRF's own, not exact" if routes.is_left_on_drf(throttle) else "its own"
     return {
         "class": type(throttle).__name__,
         "scope": getattr(throttle, "scope", None),
         "rate": _rate(throttle),
-        "store": options_of(throttle).backend(throttle.cache).label if ours else "its own",
+        "store": options_of(throttle).backend(throttle.cache).label if ours else other,
     }
 
 
@@ -113,6 +118,7 @@ def _rate(throttle: Any) -> str:
         rate = routes.declared_rate(throttle)
         if function := function_of(rate, throttle):
             return f"function {getattr(function, '__name__', type(function).__name__)}"
-        return "; ".join(map(str, rates_of(rate))) or "unlimited"
+        text = "; ".join(map(str, rates_of(rate))) or "unlimited"
+        return f"{text}, unless the class changes it" if routes.is_custom(type(throttle), "allow_request") else text
     except (ValueError, ImproperlyConfigured) as error:
         return f"error: {error}"
