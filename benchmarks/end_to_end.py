@@ -9,12 +9,15 @@ from tests.servers import HOST, Project, program
 
 from .common import table
 
-LIMIT = 1000
-ROUNDS, SECONDS = 3, 4
+ROUNDS, SECONDS = 3, 3
+DRF, OURS = "rest_framework.throttling.AnonRateThrottle", "drf_throttles.AnonRateThrottle"
+ROOMY, TIGHT = "100000/s", "1000/day"
 THROTTLES = {
-    "none": [],
-    "DRF's": ["rest_framework.throttling.AnonRateThrottle"],
-    "ours": ["drf_throttles.AnonRateThrottle"],
+    "none": ([], ROOMY),
+    f"DRF's, {ROOMY}": ([DRF], ROOMY),
+    f"ours, {ROOMY}": ([OURS], ROOMY),
+    f"DRF's, {TIGHT}": ([DRF], TIGHT),
+    f"ours, {TIGHT}": ([OURS], TIGHT),
 }
 
 
@@ -38,8 +41,8 @@ def run(server, write):
     for label, shape in ("gunicorn, 4 workers x 8 threads", {}), ("uvicorn, 2 workers", {"asgi": True, "workers": 2}):
         with ExitStack() as stack:
             projects = {}
-            for name, classes in THROTTLES.items():
-                config = {"DEFAULT_THROTTLE_CLASSES": classes, "DEFAULT_THROTTLE_RATES": {"anon": f"{LIMIT}/day"}}
+            for name, (classes, rate) in THROTTLES.items():
+                config = {"DEFAULT_THROTTLE_CLASSES": classes, "DEFAULT_THROTTLE_RATES": {"anon": rate}}
                 settings = {
                     "REST_FRAMEWORK": config,
                     "CACHES": cache,
@@ -54,5 +57,5 @@ def run(server, write):
                     results[name].append(wrk(project))
         for name, runs in results.items():
             rate, p99, admitted = map(median, zip(*runs[1:], strict=True))
-            rows.append([label, name, f"{rate:,.0f}", f"{p99:.0f}", f"{admitted:,}" if THROTTLES[name] else "all"])
-    return table(["Server", "Throttle", "Requests a second", "p99, ms", f"Admitted at {LIMIT}/day"], rows)
+            rows.append([label, name, f"{rate:,.0f}", f"{p99:.0f}", f"{admitted:,}" if TIGHT in name else ""])
+    return table(["Server", "Throttle", "Requests a second", "p99, ms", "Admitted"], rows)

@@ -12,7 +12,7 @@ from tests.helpers import FakeClock
 from .common import ALGORITHMS, table, timed
 
 RATE = "10000000/day"
-ROUNDS = 15
+ROUNDS = 31
 
 
 def by_hits(url):
@@ -28,14 +28,16 @@ def by_hits(url):
 
 
 def by_clients(url):
-    limiter, chance, results, filled = Limiter(RATE, url), random.Random(0), [], 0
-    for clients in 1000, 1_000_000:
-        for key in range(filled, clients):
+    # Another database, so that the small case has a table of its own.
+    limiters = {1000: Limiter(RATE, url and url.rpartition("/")[0] + "/1"), 1_000_000: Limiter(RATE, url)}
+    chance, times = random.Random(0), {clients: [] for clients in limiters}
+    for clients, limiter in limiters.items():
+        for key in range(clients):
             limiter.hit(key)
-        filled = clients
-        turns = ([(chance.randrange(clients),) for _ in range(1000)] for _ in range(ROUNDS))
-        results.append(median(timed(limiter.hit, keys) for keys in turns))
-    return results
+    for _ in range(ROUNDS):
+        for clients, limiter in limiters.items():
+            times[clients].append(timed(limiter.hit, [(chance.randrange(clients),) for _ in range(1000)]))
+    return map(median, times.values())
 
 
 def slowest(limiter, keys):
@@ -75,7 +77,7 @@ def pauses(server):
 
 
 def memory_bytes(algorithm, clients, hits):
-    limiter = Limiter(RATE, algorithm=algorithm)
+    limiter = Limiter(RATE, algorithm=algorithm, clock=FakeClock())  # stopped, so that no bucket refills
     tracemalloc.start()
     for _ in range(hits):
         for key in range(clients):

@@ -21,7 +21,7 @@ from tests.servers import HOST, ROOT
 
 from .common import table, timed
 
-ROUNDS = 31
+ROUNDS = 41
 BEFORE, TIMED = 900, 200  # so that the window holds 1,000 hits on average
 RATE = "100000/hour"
 
@@ -108,24 +108,25 @@ def run(server, write):
     with socket.create_connection((HOST, server.port)) as link:
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         found = cases(server, link)
-        times = {name: [] for name in found}
+        # In the order of the rows, so that each pair runs close together on a machine whose speed drifts.
+        times = {name: [] for row in ROWS for name in (row[1], row[3])}
         for turn in range(ROUNDS):
-            for name, case in found.items():
+            for name, values in times.items():
                 cache.clear()
-                times[name].append(case(turn))
+                values.append(found[name](turn))
 
-    def spread(name):
-        low, middle, high = quantiles(times[name])
-        return f"{middle:.1f} ({low:.1f} to {high:.1f})"
+    def spread(values, digits=1):
+        low, middle, high = quantiles(values)
+        return f"{middle:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
     rows = []
     for work, mine, peer, theirs, aim in ROWS:
-        ratio = median(times[theirs]) / median(times[mine])
-        verdict = "" if aim is None else f"{aim}x" + ("" if ratio >= aim else ", missed")
-        rows.append([work, spread(mine), peer, spread(theirs), f"{ratio:.2f}x", verdict])
+        ratios = [other / own for own, other in zip(times[mine], times[theirs], strict=True)]
+        verdict = "" if aim is None else f"{aim}" + ("" if median(ratios) >= aim else ", missed")
+        rows.append([work, spread(times[mine]), peer, spread(times[theirs]), spread(ratios, 2), verdict])
     if write:
         draw({name: median(values) for name, values in times.items()})
-    return table(["Work", "Ours, µs", "Beside", "Theirs, µs", "Speed-up", "Aim"], rows)
+    return table(["Work", "Ours, µs", "Beside", "Theirs, µs", "Times faster", "Aim"], rows)
 
 
 def draw(medians):

@@ -65,9 +65,7 @@ class _BaseLimiter:
         if clock is not None and not callable(clock):
             raise ValueError(f"clock must be a function that returns seconds, not {clock!r}")
         if store is not None and not ("://" in store if isinstance(store, str) else _is_cache(store)):
-            raise ValueError(
-                "store must be a URL like 'redis://host/0', or a Django cache like caches['default']"
-            )
+            raise ValueError("store must be a URL like 'redis://host/0', or a Django cache like caches['default']")
         self._algorithm = algorithm
         self._function = rate if callable(rate) else None
         self._rules = () if self._function else self._rules_of(rate)

@@ -21,7 +21,7 @@ def step(state: Any, now: int, entry: Entry, mode: Mode) -> tuple[Any, int | Non
     if need and used + need > burst:
         retry = NEVER if need > burst else algorithm.falls_to(state, rule, burst - need) - now
     elif mode is CHARGE:
-        if used + cost > MAX_USED:
+        if not need and used + cost > MAX_USED:  # only debt can grow that far
             cost = MAX_USED - used
         if cost > 0:
             state, stamp, expires = algorithm.add(state, now, rule, cost)

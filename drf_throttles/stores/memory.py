@@ -17,12 +17,12 @@ MAX_KEY = 100  # characters; a longer key is kept as its digest
 SWEEP_BATCH = 16
 SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
 
-_EPOCH = time.time_ns() - time.monotonic_ns()
+_EPOCH = (time.time_ns() - time.monotonic_ns()) // 1000
 
 
 def steady_clock() -> int:
     """Monotonic, but counted from the epoch so that fixed windows turn on the hour."""
-    return (time.monotonic_ns() + _EPOCH) // 1000
+    return time.monotonic_ns() // 1000 + _EPOCH
 
 
 def _name(entry: Entry) -> str:
