@@ -84,6 +84,7 @@ class _BaseLimiter:
         # In memory the layers, and an entry per call, would cost more than the decision.
         self._quick: tuple[MemoryStore, Entry] | None = None
         if self._fixed and isinstance(memory := self._connect(), MemoryStore) and len(self._rules) == 1:
+            memory.main_rule = self._rules[0]
             self._quick = memory, Entry("", "", self._rules[0], 1, 1)
 
     def _connect(self) -> Store:

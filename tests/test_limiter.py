@@ -340,3 +340,14 @@ def test_a_decorator_without_parentheses_does_not_silently_skip_the_function(cls
     send = cls("2/min").limit(lambda text: None)
     with pytest.raises(TypeError, match="parentheses"):
         send("hello")
+
+
+@pytest.mark.parametrize("key", ["a", 7, None, "x" * 500], ids=["text", "number", "none", "long"])
+def test_every_call_reaches_the_same_counter_in_memory(key):
+    limiter = Limiter("5/min")
+    first, second = limiter.hit(key), limiter.hit(key)
+    assert (second.remaining, limiter.hit(key, cost=2).remaining, limiter.peek("other").remaining) == (3, 1, 5)
+    limiter.refund(first)
+    assert limiter.peek(key).remaining == 2
+    limiter.reset(key)
+    assert limiter.hit(key).remaining == 4

@@ -5,11 +5,11 @@ from __future__ import annotations
 import threading
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from ..algorithms.step import step
-from ..decision import CHARGE, PEEK, RESET, Decision, Entry, Mode
+from ..decision import CHARGE, PEEK, RESET, Decision, Entry, Mode, Rule
 from .base import GRACE_MS, Backend, Store, digest, wall_clock
 
 MAX_COUNTERS = 1_000_000
@@ -25,26 +25,23 @@ def steady_clock() -> int:
     return time.monotonic_ns() // 1000 + _EPOCH
 
 
-def _name(entry: Entry) -> str:
-    return (entry.key if len(entry.key) < MAX_KEY else digest(entry.key)) + entry.rule.tag
-
-
 class _Counter:
     __slots__ = ("expires", "name", "state")
     expires: int
-    name: str
+    name: Hashable
     state: Any
 
 
 class MemoryStore(Store, Backend):
     label = "memory"
     per_process = True
+    main_rule: Rule | None = None  # its counters go by the bare key, which saves building a name
 
     def __init__(self, clock: Callable[[], int] = wall_clock, capacity: int = MAX_COUNTERS) -> None:
         self._clock = clock
         self._capacity = capacity
         self._lock = threading.Lock()
-        self._counters: OrderedDict[str, _Counter] = OrderedDict()  # least recently seen first
+        self._counters: OrderedDict[Hashable, _Counter] = OrderedDict()  # least recently seen first
         self._rounds: deque[_Counter] = deque()  # the order in which the sweeper visits
         self._sweep_at = 0
 
@@ -55,8 +52,8 @@ class MemoryStore(Store, Backend):
         return self
 
     def charge(self, key: str, entry: Entry) -> Decision:
-        """The commonest call: one entry, here under `key`, by the store's own clock."""
-        name = (key if len(key) < MAX_KEY else digest(key)) + entry.rule.tag
+        """The commonest call: one entry of the main rule, here under `key`, by the store's own clock."""
+        name = key if len(key) < MAX_KEY else digest(key)
         counters, read_clock = self._counters, self._clock
         with self._lock:
             clock, counter = read_clock(), counters.get(name)
@@ -69,9 +66,15 @@ class MemoryStore(Store, Backend):
             return decision
 
     def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        return self.apply_to(list(map(_name, entries)), mode, entries, now)
+        return self.apply_to(list(map(self._name, entries)), mode, entries, now)
 
-    def apply_to(self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
+    def _name(self, entry: Entry) -> Hashable:
+        key = entry.key if len(entry.key) < MAX_KEY else digest(entry.key)
+        return key if entry.rule is self.main_rule else (key, entry.rule.tag)
+
+    def apply_to(
+        self, names: Sequence[Hashable], mode: Mode, entries: Sequence[Entry], now: int | None
+    ) -> list[Decision]:
         with self._lock:
             clock = self._clock()
             if len(names) == 1:
@@ -83,7 +86,7 @@ class MemoryStore(Store, Backend):
                     return trial
             return [self._step(name, mode, entry, now, clock) for name, entry in pairs]
 
-    def _step(self, name: str, mode: Mode, entry: Entry, now: int | None, clock: int) -> Decision:
+    def _step(self, name: Hashable, mode: Mode, entry: Entry, now: int | None, clock: int) -> Decision:
         if clock >= self._sweep_at:
             self._sweep_at = 0 if self._sweep(clock, SWEEP_BATCH) else clock + SWEEP_PAUSE
         counters = self._counters
@@ -99,7 +102,7 @@ class MemoryStore(Store, Backend):
             counter.expires = expires if now is None else clock + expires - now + GRACE_MS * 1000
         return decision
 
-    def _insert(self, name: str, clock: int) -> _Counter:
+    def _insert(self, name: Hashable, clock: int) -> _Counter:
         self._sweep(clock, 2)  # more than one per newcomer, so the sweeper cannot fall behind
         if len(self._counters) >= self._capacity:
             self._counters.popitem(last=False)
