@@ -75,7 +75,7 @@ class Refund(Entry):
         super().__init__(decision._key or entry.key, entry.owner, entry.rule, 0, cost)
         self.stamp = decision._stamp or 0
         self.held = entry.cost - decision._refunded
-        self.local = decision._source is Source.LOCAL
+        self.local = decision._source is LOCAL
 
 
 class Source(enum.Enum):
@@ -87,16 +87,16 @@ class Source(enum.Enum):
     BUSY = enum.auto()  # nobody: too many writers at once
 
 
+STORE, LOCAL, POLICY, BUSY = Source
+
+
 class Decision:
     """The answer to one request. It is true when the request is allowed."""
 
-    # Rarely set, so they stay off the constructor.
-    _source = Source.STORE
-    _parts: Sequence[Decision] = ()  # one per limit, where this sums up several
-    _history: Sequence[int] = ()
-    _refunded = 0
-    _issuer: Any = None
-    _key = ""  # where the entry has none of its own
+    __slots__ = (
+        *("allowed", "remaining", "_entry", "_reset", "_retry", "_now", "_stamp"),
+        *("_source", "_parts", "_history", "_refunded", "_issuer", "_key"),
+    )
 
     def __init__(
         self, entry: Entry, allowed: bool, remaining: int, reset: int, retry: int, now: int, stamp: int | None
@@ -108,6 +108,12 @@ class Decision:
         self._retry = retry
         self._now = now
         self._stamp = stamp  # None if nothing was charged
+        self._source = STORE
+        self._parts: Sequence[Decision] = ()  # one per limit, where this sums up several
+        self._history: Sequence[int] = ()
+        self._refunded = 0
+        self._issuer: Any = None
+        self._key = ""  # where the entry has none of its own
 
     @property
     def limit(self) -> int:
@@ -144,7 +150,7 @@ class Decision:
         return Decision, (entry, self.allowed, self.remaining, self._reset, self._retry, self._now, None)
 
 
-def uncounted(entry: Entry, now: int, wait: int = 0, source: Source = Source.STORE) -> Decision:
+def uncounted(entry: Entry, now: int, wait: int = 0, source: Source = STORE) -> Decision:
     """An answer made without any state: a pass, or with `wait` a refusal."""
     remaining = 0 if wait else entry.rule.burst
     decision = Decision(entry, not wait, remaining, max(wait, 0), wait, now, None)

@@ -6,7 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Sequence
 
-from ..decision import MICROS, NEVER, Decision, Entry, Source
+from ..decision import MICROS, NEVER, STORE, Decision, Entry
 
 MAX_DENIALS = 10_000
 
@@ -39,7 +39,7 @@ class Denials:
         return repeats
 
     def remember(self, names: tuple[str, ...], decisions: Sequence[Decision], asked_at: int, seconds: float) -> None:
-        if any(decision._source is not Source.STORE for decision in decisions):
+        if any(decision._source is not STORE for decision in decisions):
             return
         lifetime = round(seconds * MICROS)
         if all(decision._retry != NEVER for decision in decisions):

@@ -7,7 +7,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from ..decision import CHARGE, MICROS, PEEK, REFUND, RESET, Decision, Entry, Mode, Source, refunds, uncounted
+from ..decision import (
+    BUSY,
+    CHARGE,
+    LOCAL,
+    MICROS,
+    PEEK,
+    POLICY,
+    REFUND,
+    RESET,
+    Decision,
+    Entry,
+    Mode,
+    refunds,
+    uncounted,
+)
 from ..errors import StoreUnavailable
 from .base import Backend, Store, wall_clock
 from .breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
@@ -69,7 +83,7 @@ class Remote(Backend):
 
 def too_busy(entries: Sequence[Entry], now: int | None) -> list[Decision]:
     """Losing every race is not an outage, so it must not let the request through."""
-    return [uncounted(entry, wall_clock() if now is None else now, BUSY_WAIT, Source.BUSY) for entry in entries]
+    return [uncounted(entry, wall_clock() if now is None else now, BUSY_WAIT, BUSY) for entry in entries]
 
 
 class Guard(Store):
@@ -190,10 +204,10 @@ class Guard(Store):
         if self._on_error == "local" and mode is not REFUND:
             return self._locally(names, mode, entries, now)
         wait = int(COOLDOWN * MICROS) if self._on_error == "deny" else 0
-        return [uncounted(entry, wall_clock() if now is None else now, wait, Source.POLICY) for entry in entries]
+        return [uncounted(entry, wall_clock() if now is None else now, wait, POLICY) for entry in entries]
 
     def _locally(self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
         decisions = self._backend.local.apply_to(names, mode, entries, now)
         for decision in decisions:
-            decision._source = Source.LOCAL
+            decision._source = LOCAL
         return decisions

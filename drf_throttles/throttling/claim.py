@@ -14,13 +14,15 @@ from .. import headers, signals
 from ..algorithms import BLOCK
 from ..decision import (
     CHARGE,
+    LOCAL,
     MICROS,
     NEVER,
+    POLICY,
     REFUND,
+    STORE,
     Decision,
     Entry,
     Rule,
-    Source,
     check_cost,
     refunds,
     summarise,
@@ -112,7 +114,7 @@ class Claim:
             if signals.decided.receivers:
                 self._announce("allowed")
             return True
-        if decision._source is Source.POLICY:
+        if decision._source is POLICY:
             self._announce("unavailable")
             raise ServiceUnavailable(decision.reset_after)
         self._announce("shadow_refused" if options.shadow else "refused")
@@ -121,7 +123,7 @@ class Claim:
     def publish(self) -> None:
         throttle = self.throttle
         # With no store, there is no quota to report.
-        if self.options.headers and throttle.decision is not None and self.decisions[0]._source is not Source.POLICY:
+        if self.options.headers and throttle.decision is not None and self.decisions[0]._source is not POLICY:
             headers.publish(self.view, self.decisions, throttle.scope, throttle._unit, self.options.headers)
 
     def _announce(self, outcome: str) -> None:
@@ -141,7 +143,7 @@ class Claim:
     def _with_ban(self, decisions: list[Decision]) -> list[Decision]:
         *limits, ban = decisions
         # A cost that can never fit, or a busy store, is no sign of abuse.
-        wait = max((d._retry for d in limits if d._source in (Source.STORE, Source.LOCAL)), default=0)
+        wait = max((d._retry for d in limits if d._source in (STORE, LOCAL)), default=0)
         if ban and wait > 0:
             # A ban that ended before the limit allowed again would start anew at the next retry.
             length = max(self.options.ban_ms, -(-wait // 1000))
@@ -194,8 +196,8 @@ def fold_ban(decisions: list[Decision]) -> list[Decision]:
         return decisions
     if not ban.remaining:
         for decision in limits:
-            if ban._source is Source.POLICY and decision.allowed:
-                decision._source = Source.POLICY
+            if ban._source is POLICY and decision.allowed:
+                decision._source = POLICY
             decision._reset = max(ban._reset, 0 if decision.remaining else decision._reset)
             decision._retry = NEVER if decision._retry == NEVER else max(decision._retry, ban._reset)
             decision.allowed, decision.remaining = False, 0
