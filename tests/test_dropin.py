@@ -301,3 +301,11 @@ def test_history_can_be_read_after_an_uncounted_request(settings, setting):
     instance = throttle(rate="1/min")()
     assert instance.allow_request(SimpleNamespace(META={"REMOTE_ADDR": "127.0.0.1"}), None)
     assert (instance.history, instance.key, instance.now > 0) == ([], None, True)
+
+
+def test_a_prefix_changed_on_the_cache_starts_afresh(use_store, monkeypatch, name):
+    use_store("django-redis")
+    view = view_of(throttle(rate="1/min", scope=name))
+    assert statuses(view, 2) == [200, 429]
+    monkeypatch.setattr(caches["default"], "key_prefix", "next")
+    assert statuses(view, 2) == [200, 429]

@@ -91,9 +91,10 @@ def _build(cache: Any, timeout: float) -> Backend:
 
 
 def _key_maker(cache: Any) -> Callable[[str], str]:
+    """Nothing is remembered: a key function may name the current tenant, and tests change the prefix."""
     if getattr(type(cache), "make_key", None) is BaseCache.make_key and cache.key_func is default_key_func:
-        return str(cache.make_key("")).__add__
-    return lambda name: str(cache.make_key(name))  # on every call, since it may name the current tenant
+        return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"
+    return lambda name: str(cache.make_key(name))
 
 
 def _plain(cache: Any, timeout: float) -> Backend:
