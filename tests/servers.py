@@ -159,7 +159,8 @@ class Redis(Server):
             connection.disconnect()
 
     def info(self, section):
-        lines = self("INFO", section).decode().splitlines()
+        # Sentinel hangs up on all of a server's clients when it changes that server's role.
+        lines = until(lambda: self("INFO", section), errors=(redis.ConnectionError,)).decode().splitlines()
         return dict(line.split(":", 1) for line in lines if ":" in line)
 
     @contextmanager
