@@ -13,7 +13,7 @@ from collections import OrderedDict
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future
 
-from .algorithms import ALGORITHMS, BUCKET
+from .algorithms import BUCKET, LOG
 from .decision import MICROS, NEVER, Decision, Entry, Rule, uncounted
 from .errors import RateLimitExceeded
 from .stores.base import wall_clock
@@ -53,7 +53,7 @@ def _least_time(units: int, rule: Rule) -> float:
     if rule.algorithm is BUCKET:
         return max(units - rule.burst, 0) * rule.period / rule.limit / MICROS
     windows = (units - 1) // rule.limit
-    if rule.algorithm is not ALGORITHMS["sliding_log"]:
+    if rule.algorithm is not LOG:
         windows -= 1  # the first window may be about to end
     return max(windows, 0) * rule.period / MICROS
 

@@ -64,8 +64,9 @@ _recent_digest = lru_cache(maxsize=4096)(digest)
 
 
 def name_of(entry: Entry) -> str:
-    key = entry.key
-    entry.name = f"{KEY_FORMAT}:{_recent_digest(key) if len(key) < 200 else digest(key)}{entry.rule.tag}"
+    if not entry.name:
+        key = entry.key
+        entry.name = f"{KEY_FORMAT}:{_recent_digest(key) if len(key) < 200 else digest(key)}{entry.rule.tag}"
     return entry.name
 
 

@@ -93,7 +93,7 @@ def _build(cache: Any, timeout: float) -> Backend:
 def _key_maker(cache: Any) -> Callable[[str], str]:
     """Nothing is remembered: a key function may name the current tenant, and tests change the prefix."""
     if getattr(type(cache), "make_key", None) is BaseCache.make_key and cache.key_func is default_key_func:
-        return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"
+        return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"  # Django's own form, in one call, not three
     return lambda name: str(cache.make_key(name))
 
 

@@ -27,9 +27,8 @@ class Denials:
         age = now - since
         if not 0 <= age < lifetime:
             return None
-        repeats: list[Decision] = []
-        for old in decisions:
-            entry = entries[len(repeats)]
+        repeats = []
+        for entry, old in zip(entries, decisions, strict=True):
             # Another cost or another limit has another answer.
             if entry.need != old._entry.need or entry.rule is not old._entry.rule:
                 return None

@@ -26,4 +26,4 @@ class LocMemStore(Store, Backend):
         memory = self._shelf.get(KEY_FORMAT)
         if memory is None:
             memory = self._shelf.setdefault(KEY_FORMAT, MemoryStore())
-        return memory.apply_to([self._make_key(e.name or name_of(e)) for e in entries], mode, entries, now)
+        return memory.apply_to([self._make_key(name_of(entry)) for entry in entries], mode, entries, now)

@@ -135,7 +135,7 @@ class RedisBackend(Remote):
         self._make_key = make_key
 
     def name(self, entry: Entry) -> str:
-        return self._make_key(entry.name or name_of(entry))
+        return self._make_key(name_of(entry))
 
     def locate(self, name: str) -> Place:
         return self._place
