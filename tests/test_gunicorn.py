@@ -1,6 +1,9 @@
 """The test project on real servers, under load."""
 
 import json
+import re
+import subprocess
+import sys
 import threading
 import time
 from collections import Counter
@@ -10,7 +13,7 @@ import pytest
 
 from . import servers, stores
 from .helpers import connect, fetch, in_threads, race
-from .servers import HOST, Project, until
+from .servers import HOST, ROOT, Project, until
 from .stores import STORES
 
 STRICT = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
@@ -104,6 +107,19 @@ def test_downloads_listings_and_uploads_are_metered(api):
     assert count(race(api, "/contacts/", 1, 5)) == {200: 4, 429: 1}  # 50 records each, of 200
     upload = {"method": "POST", "body": "name,email\n", **as_user("pro")}
     assert count(race(api, "/uploads/", 5, 5, **upload)) == {201: 20, 429: 5}
+
+
+def test_an_upload_with_no_content_length_is_metered_under_asgi():
+    rest = {"DEFAULT_THROTTLE_CLASSES": ["drf_throttles.BandwidthRateThrottle"]}
+    with Project(asgi=True, workers=1, REST_FRAMEWORK=rest) as project, connect(project) as connection:
+        response = fetch(connection, "/status/", body=iter([b"x" * 1000] * 3))  # an iterator is sent in chunks
+    assert int(response.headers["X-RateLimit-Remaining"]) == 1_000_000 - 3000 - len(response.body)
+
+
+def test_the_demo_ends_in_a_429():
+    done = subprocess.run([sys.executable, ROOT / "testproject/demo.py"], capture_output=True, text=True, check=True)
+    assert re.findall(r"-> (\d+)", done.stdout) == ["200"] * 5 + ["429"]
+    assert "Retry-After: " in done.stdout
 
 
 def test_the_report_runs_two_at_a_time(api):
