@@ -1,0 +1,95 @@
+"""A worker on release 1.0 and a worker on this code share their counters."""
+
+import io
+import json
+import os
+import random
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from ..helpers import ALGORITHMS, MIDNIGHT
+from ..servers import ROOT
+from ..stores import STORES
+from . import worker
+from .raw import SHARED
+
+RELEASE = "1e6b832"
+
+
+@pytest.fixture(scope="module")
+def released_code(tmp_path_factory):
+    command = ["git", "archive", "--format=zip", RELEASE, "drf_throttles", "tests/__init__.py", "tests/backends.py"]
+    archive = shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True).stdout
+    if not archive:
+        pytest.skip(f"needs the git history as far back as {RELEASE}")
+    folder = tmp_path_factory.mktemp("released")
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    return folder
+
+
+class OldWorker:
+    def __init__(self, process):
+        self.process = process
+
+    def send(self, message):
+        print(json.dumps(message), file=self.process.stdin, flush=True)
+
+    def receive(self):
+        line = self.process.stdout.readline()
+        assert line, "the old worker died; see its stderr"
+        return json.loads(line)
+
+    def request(self, **arguments):
+        self.send(["request", arguments])
+        return self.receive()
+
+
+@pytest.fixture(params=SHARED)
+def old(request, released_code, use_store, settings):
+    config = STORES[request.param](request.getfixturevalue)
+    use_store(config)
+    databases = {"default": {}, **config.get("DATABASES", {})}
+    with subprocess.Popen(
+        [sys.executable, worker.__file__],
+        env={**os.environ, "PYTHONPATH": str(released_code)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        old = OldWorker(process)
+        old.send({**config, "DATABASES": databases, "DRF_THROTTLES": settings.DRF_THROTTLES, "USE_TZ": True})
+        assert old.receive().startswith(str(released_code))
+        yield old
+
+
+def traffic(scope, algorithm):
+    """Requests of mixed costs to two classes side by side, one of which bans."""
+    chance, now = random.Random(algorithm), MIDNIGHT
+    for _ in range(30):
+        now += chance.choice([0, 0.25, 1, 7])
+        shared = {"algorithm": algorithm, "cost": chance.choice([1, 1, 2])}
+        classes = [
+            {**shared, "scope": f"{scope}-short", "rate": "3/10s", "ban_for": 12},
+            {**shared, "scope": f"{scope}-long", "rate": "9/min; 20/hour"},
+        ]
+        yield {"classes": classes, "now": now, **chance.choice([{"pk": 7}, {"address": "2001:db8::9"}])}
+
+
+def test_old_and_new_workers_share_counters(old, name):
+    for algorithm in ALGORITHMS:
+        alone = [old.request(**each) for each in traffic(f"{name}-alone-{algorithm}", algorithm)]
+        in_turn = [
+            (old, worker)[index % 2].request(**each)
+            for index, each in enumerate(traffic(f"{name}-{algorithm}", algorithm))
+        ]
+        assert {status for status, *_ in alone} == {200, 429}
+        assert in_turn == alone, algorithm
+
+    # Both at once, neither able to reach the limit alone.
+    race = {"count": 60, "rate": "80/day", "key": name}
+    old.send(["hits", race])
+    assert worker.hits(**race) + old.receive() == 80
