@@ -1,8 +1,48 @@
+"""What the sections share: a Django project on a Redis of its own, timing and tables."""
+
 import time
+from contextlib import contextmanager
+from importlib import import_module
+from statistics import quantiles
 
-from tests.helpers import ALGORITHMS
+import django
+from django.conf import settings
 
-__all__ = ["ALGORITHMS", "table", "timed"]
+from drf_throttles import signals
+from tests.servers import Redis
+
+ALGORITHMS = ["sliding_log", "sliding_window", "fixed_window", "token_bucket"]
+
+# DRF's throttles would otherwise forget all but 300 clients.
+LOCMEM = {"BACKEND": "django.core.cache.backends.locmem.LocMemCache", "OPTIONS": {"MAX_ENTRIES": 10**7}}
+
+
+def report_of(section, **options):
+    return import_module(f"benchmarks.{section}").report(**options)
+
+
+def redis_cache(server):
+    return {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": server.url}
+
+
+@contextmanager
+def project(**rest_framework):
+    """Set Django up, and give its Redis. DRF reads the settings as it is imported, so import it afterwards."""
+    outages = []
+
+    def note(event, **kwargs):
+        outages.append(event.error)
+
+    with Redis() as server:
+        settings.configure(
+            INSTALLED_APPS=["django.contrib.auth", "django.contrib.contenttypes"],
+            CACHES={"default": redis_cache(server), "locmem": LOCMEM},
+            REST_FRAMEWORK=rest_framework,
+        )
+        django.setup()
+        signals.store_down.connect(note)
+        yield server
+    assert not outages, f"The fallback answered in place of Redis, so the times are false: {outages}"
 
 
 def timed(call, arguments):
@@ -11,6 +51,17 @@ def timed(call, arguments):
     for each in arguments:
         call(*each)
     return (time.perf_counter() - start) / len(arguments) * 1e6
+
+
+def spread(values, digits=1):
+    """The median, and the quartiles."""
+    low, middle, high = quantiles(values, method="inclusive")
+    return f"{middle:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def times_faster(ours, theirs):
+    """Taken within each round, which cancels a drift in the machine's speed."""
+    return spread([other / own for own, other in zip(ours, theirs, strict=True)], 2)
 
 
 def table(head, rows):
