@@ -1,12 +1,15 @@
 """What the sections share: a Django project on a Redis of its own, timing and tables."""
 
+import random
 import time
 from contextlib import contextmanager
 from importlib import import_module
 from statistics import quantiles
+from types import SimpleNamespace
 
 import django
 from django.conf import settings
+from django.test import RequestFactory
 
 from drf_throttles import signals
 from tests.servers import Redis
@@ -43,6 +46,31 @@ def project(**rest_framework):
         signals.store_down.connect(note)
         yield server
     assert not outages, f"The fallback answered in place of Redis, so the times are false: {outages}"
+
+
+def throttle(base, **attributes):
+    return type(base.__name__, (base,), attributes)
+
+
+def user(pk):
+    return SimpleNamespace(pk=pk, is_authenticated=True)
+
+
+def arrival(view_class, who, **meta):
+    """A new request and view, as they stand when DRF is about to check the throttles."""
+    view = view_class(args=(), kwargs={})
+    request = view.request = view.initialize_request(RequestFactory().get("/", **meta))
+    request.user, view.headers = who, view.default_response_headers
+    return request, view
+
+
+def in_rounds(rounds, cases):
+    """Call every case once a round, in a new order each time, and give each one's results."""
+    chance, results = random.Random(0), {name: [] for name in cases}
+    for _ in range(rounds):
+        for name in chance.sample(list(cases), len(cases)):
+            results[name].append(cases[name]())
+    return results
 
 
 def timed(call, arguments):

@@ -1,61 +1,110 @@
-"""The test project's /status/ under wrk, with no throttle, DRF's and ours."""
+"""The example project's /status/ under wrk, on gunicorn and uvicorn, with no throttle, DRF's and ours."""
 
 import re
 import subprocess
 from contextlib import ExitStack
+from functools import partial
+from itertools import count
+from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
-from tests.servers import HOST, Project, program
+import psutil
 
-from .common import table
+from tests.servers import HOST, Project, Redis, program
 
-ROUNDS, SECONDS = 3, 3
-DRF, OURS = "rest_framework.throttling.AnonRateThrottle", "drf_throttles.AnonRateThrottle"
-ROOMY, TIGHT = "100000/s", "1000/day"
+from .common import in_rounds, redis_cache, table
+from .everyday import CLIENTS, REGULARS, SHARE_OF_REGULARS
+
+ROUNDS, SECONDS = 5, 1
+SERVERS = {"gunicorn": {"workers": 4, "threads": 8}, "uvicorn": {"workers": 2, "asgi": True}}
 THROTTLES = {
-    "none": ([], ROOMY),
-    f"DRF's, {ROOMY}": ([DRF], ROOMY),
-    f"ours, {ROOMY}": ([OURS], ROOMY),
-    f"DRF's, {TIGHT}": ([DRF], TIGHT),
-    f"ours, {TIGHT}": ([OURS], TIGHT),
+    "none": [],
+    "DRF": ["rest_framework.throttling.AnonRateThrottle"],
+    "ours": ["drf_throttles.AnonRateThrottle"],
 }
 
 
-def wrk(project):
-    """Requests a second, p99 in milliseconds, and how many were admitted."""
-    url = f"http://{HOST}:{project.port}/status/"
-    command = [program("wrk"), "-t1", "-c32", f"-d{SECONDS}s", "--timeout", "10s", "--latency", url]
-    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    p99, unit = re.search(r"99%\s+([\d.]+)(\w+)", report).groups()
-    refused = re.search(r"Non-2xx or 3xx responses: (\d+)", report)
-    return (
-        float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1]),
-        float(p99) * {"us": 0.001, "ms": 1, "s": 1000}[unit],
-        int(re.search(r"(\d+) requests in", report)[1]) - int(refused[1] if refused else 0),
+class Traffic(NamedTuple):
+    label: str
+    rate: str
+    many_clients: bool = False
+
+
+EVERYDAY = Traffic("Everyday", "100/day", many_clients=True)
+BUSY = Traffic("One client, never refused", "100000/s")
+FLOOD = Traffic("One client, at 100/day", "100/day")
+CASES = [(EVERYDAY, "none"), *((traffic, name) for traffic in (EVERYDAY, BUSY, FLOOD) for name in ("DRF", "ours"))]
+
+
+class Run(NamedTuple):
+    per_second: float
+    p99_ms: float
+    cpu_us: float  # the server's, for each request
+    admitted: int
+
+
+def serving(shape, cache, name, rate):
+    return Project(
+        **shape,
+        REST_FRAMEWORK={
+            "DEFAULT_THROTTLE_CLASSES": THROTTLES[name],
+            "DEFAULT_THROTTLE_RATES": {"anon": rate},
+            "NUM_PROXIES": 1,
+        },
+        CACHES={"default": {**cache, "KEY_PREFIX": f"{name}-{rate}"}},
+        MIDDLEWARE=[],
+        # No fallback may answer in Redis's place.
+        DRF_THROTTLES={"HEADERS": ["x-ratelimit"], "ON_STORE_ERROR": "raise", "STORE_TIMEOUT": 10},
     )
 
 
-def run(server, write):
+def cpu_seconds(project):
+    return sum(sum(worker.cpu_times()[:2]) for worker in psutil.Process(project.process.pid).children())
+
+
+def wrk(project, traffic, seeds):
+    command = [program("wrk"), "-t1", "-c32", f"-d{SECONDS}s", "--timeout", "10s", "--latency"]
+    command.append(f"http://{HOST}:{project.port}/status/")
+    if traffic.many_clients:
+        script = Path(__file__).with_name("visitors.lua")
+        command += ["-s", script, "--", *map(str, [next(seeds), CLIENTS, REGULARS, SHARE_OF_REGULARS])]
+    before = cpu_seconds(project)
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    cpu = cpu_seconds(project) - before
+    p99, unit = re.search(r"99%\s+([\d.]+)(\w+)", output).groups()
+    answered = int(re.search(r"(\d+) requests in", output)[1])
+    refused = re.search(r"Non-2xx or 3xx responses: (\d+)", output)
+    assert traffic is FLOOD or not refused, output + project.log
+    return Run(
+        per_second=float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1]),
+        p99_ms=float(p99) * {"us": 0.001, "ms": 1, "s": 1000}[unit],
+        cpu_us=cpu / max(answered, 1) * 1e6,
+        admitted=answered - int(refused[1] if refused else 0),
+    )
+
+
+def measure(shape):
+    """The runs of each case. The first only warms the server up."""
+    with ExitStack() as stack:
+        cache, projects, cases = redis_cache(stack.enter_context(Redis())), {}, {}
+        for traffic, name in CASES:
+            setup = name, traffic.rate
+            if setup not in projects:
+                projects[setup] = stack.enter_context(serving(shape, cache, *setup))
+            cases[traffic, name] = partial(wrk, projects[setup], traffic, count(1))
+        runs = in_rounds(1 + ROUNDS, cases)
+        for project in projects.values():
+            assert "Traceback" not in project.log, project.log
+        return runs
+
+
+def report():
     rows = []
-    cache = {"default": {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": server.url}}
-    for label, shape in ("gunicorn, 4 workers x 8 threads", {}), ("uvicorn, 2 workers", {"asgi": True, "workers": 2}):
-        with ExitStack() as stack:
-            projects = {}
-            for name, (classes, rate) in THROTTLES.items():
-                config = {"DEFAULT_THROTTLE_CLASSES": classes, "DEFAULT_THROTTLE_RATES": {"anon": rate}}
-                settings = {
-                    "REST_FRAMEWORK": config,
-                    "CACHES": cache,
-                    "MIDDLEWARE": [],
-                    "DRF_THROTTLES": {"HEADERS": ["x-ratelimit"]},
-                }
-                projects[name] = stack.enter_context(Project(**shape, **settings))
-            results = {name: [] for name in projects}
-            for _ in range(1 + ROUNDS):  # the first warms up
-                for name, project in projects.items():
-                    server("FLUSHALL")
-                    results[name].append(wrk(project))
-        for name, runs in results.items():
-            rate, p99, admitted = map(median, zip(*runs[1:], strict=True))
-            rows.append([label, name, f"{rate:,.0f}", f"{p99:.0f}", f"{admitted:,}" if TIGHT in name else ""])
-    return table(["Server", "Throttle", "Requests a second", "p99, ms", "Admitted"], rows)
+    for server, shape in SERVERS.items():
+        for (traffic, name), runs in measure(shape).items():
+            typical = Run(*map(median, zip(*runs[1:], strict=True)))
+            figures = [f"{figure:,.0f}" for figure in (typical.per_second, typical.cpu_us, typical.p99_ms)]
+            admitted = f"{sum(run.admitted for run in runs):,}" if traffic is FLOOD else "all"
+            rows.append([server, traffic.label, name, *figures, admitted])
+    return table(["Server", "Traffic", "Throttle", "Requests a second", "CPU, µs", "p99, ms", "Admitted"], rows)

@@ -4,12 +4,11 @@ import random
 import time
 from ipaddress import IPv4Address
 from statistics import median
-from types import SimpleNamespace
 
 import limits
-from django.test import RequestFactory, override_settings
+from django.test import override_settings
 
-from .common import LOCMEM, project, redis_cache, table, times_faster
+from .common import LOCMEM, arrival, in_rounds, project, redis_cache, table, throttle, times_faster, user
 
 CLIENTS, REGULARS, SHARE_OF_REGULARS = 50_000, 2_000, 0.3
 RATES = {
@@ -36,8 +35,8 @@ def classes_of(module):
         "anon": module.AnonRateThrottle,
         "user": module.UserRateThrottle,
         "search": module.ScopedRateThrottle,
-        "burst": type("Burst", (module.UserRateThrottle,), {"scope": "burst"}),
-        "sustained": type("Sustained", (module.UserRateThrottle,), {"scope": "sustained"}),
+        "burst": throttle(module.UserRateThrottle, scope="burst"),
+        "sustained": throttle(module.UserRateThrottle, scope="sustained"),
     }
 
 
@@ -51,7 +50,7 @@ def on_limits(classes, url):
         key = self.get_cache_key(request, view)
         return key is None or window.hit(items[self.scope], key)
 
-    return {scope: type(cls.__name__, (cls,), {"allow_request": allow_request}) for scope, cls in classes.items()}
+    return {scope: throttle(cls, allow_request=allow_request) for scope, cls in classes.items()}
 
 
 def visitors(row):
@@ -61,33 +60,33 @@ def visitors(row):
     chance, first, logins = random.Random(row), list(ROWS).index(row) * CLIENTS, ROWS[row][1]
     while True:
         number = first + chance.randrange(REGULARS if chance.random() < SHARE_OF_REGULARS else CLIENTS)
-        user = SimpleNamespace(pk=number, is_authenticated=True) if logins and number % 2 else AnonymousUser()
-        yield str(IPv4Address("100.64.0.0") + number * 19), user
+        who = user(number) if logins and number % 2 else AnonymousUser()
+        yield str(IPv4Address("100.64.0.0") + number * 19), who
 
 
-def case(row, classes):
-    """A function that serves the row's next requests, and gives the mean microseconds in `check_throttles`."""
+def case(row, classes, count):
+    """A function that serves the row's next `count` requests, and gives the mean microseconds in `check_throttles`."""
     from rest_framework.views import APIView
 
     class View(APIView):
         throttle_classes = [classes[scope] for scope in ROWS[row][0]]
         throttle_scope = "search"
 
-    stream, factory = visitors(row), RequestFactory()
+    stream = visitors(row)
 
-    def serve(count):
-        total = 0
-        for _ in range(count):
-            address, user = next(stream)
-            view = View(args=(), kwargs={})
-            request = view.request = view.initialize_request(factory.get("/", HTTP_X_FORWARDED_FOR=address))
-            request.user, view.headers = user, view.default_response_headers
-            start = time.perf_counter()
-            view.check_throttles(request)  # raises if one refuses
-            total += time.perf_counter() - start
-        return total / count * 1e6
+    def serve():
+        address, who = next(stream)
+        request, view = arrival(View, who, HTTP_X_FORWARDED_FOR=address)
+        start = time.perf_counter()
+        view.check_throttles(request)  # raises if one refuses
+        return time.perf_counter() - start
 
-    return serve
+    def one_round():
+        for _ in range(count // 5):  # whichever case runs first after a pause is slower
+            serve()
+        return sum(serve() for _ in range(count)) / count * 1e6
+
+    return one_round
 
 
 def measure(rounds, count):
@@ -99,14 +98,11 @@ def measure(rounds, count):
 
         classes = {"ours": classes_of(drf_throttles), "DRF": classes_of(drf)}
         classes["limits"] = on_limits(classes["DRF"], server.url)
-        times, shuffled = {}, random.Random(0).sample
+        times = {}
         for store, cache in ("LocMemCache", LOCMEM), ("Redis", redis_cache(server)):
+            cases = {(store, row, name): case(row, classes[name], count) for row in ROWS for name in LIBRARIES[store]}
             with override_settings(CACHES={"default": cache}):
-                cases = {(store, row, name): case(row, classes[name]) for row in ROWS for name in LIBRARIES[store]}
-                for _ in range(rounds):
-                    for key in shuffled(list(cases), len(cases)):
-                        cases[key](count // 5)  # whichever runs first after a pause is slower
-                        times.setdefault(key, []).append(cases[key](count))
+                times |= in_rounds(rounds, cases)
     return times
 
 
