@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-from .decision import Decision
-from .errors import RateLimitExceeded, StoreUnavailable
+from .engine.decision import Decision
+from .engine.errors import RateLimitExceeded, StoreUnavailable
+from .engine.rates import Rate, parse_rates, per_calendar, per_day, per_duration, per_hour, per_min, per_sec, per_week
+from .engine.rules import EXEMPTED
 from .limiter import AsyncLimiter, Limiter
-from .rates import Rate, parse_rates, per_day, per_duration, per_hour, per_min, per_sec, per_week
-from .rules import EXEMPTED
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "EXEMPTED",
@@ -35,8 +38,10 @@ __all__ = [
     "StoreUnavailable",
     "SustainedRateThrottle",
     "UserRateThrottle",
+    "decisions",
     "parse_rates",
     "peek",
+    "per_calendar",
     "per_day",
     "per_duration",
     "per_hour",
@@ -45,11 +50,47 @@ __all__ = [
     "per_week",
     "reset",
     "throttle_options",
+    "usage",
 ]
+
+# Released import paths, and where those modules are now.
+_ALIASES = {
+    "decision": "engine.decision",
+    "errors": "engine.errors",
+    "operations": "inspection.operations",
+    "rates": "engine.rates",
+    "rules": "engine.rules",
+}
+
+# Importing DRF reads settings, which must not happen in settings.py or in a plain script. So these load on first use,
+# as do the classes.
+_LAZY = {
+    "decisions": "inspection.usage",
+    "peek": "inspection.operations",
+    "reset": "inspection.operations",
+    "throttle_options": "decorators",
+    "usage": "inspection.usage",
+}
+
+
+class _AliasImporter:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        return ModuleSpec(name, self) if package == __name__ and module in _ALIASES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(f".{_ALIASES[module.__name__.partition('.')[2]]}", __name__)
+
+
+sys.meta_path.insert(0, _AliasImporter())
 
 if TYPE_CHECKING:
     from .decorators import throttle_options
-    from .operations import peek, reset
+    from .inspection.operations import peek, reset
+    from .inspection.usage import decisions, usage
     from .throttling import (
         AnonRateThrottle,
         BandwidthRateThrottle,
@@ -69,10 +110,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        # Importing DRF reads settings, which must not happen in settings.py or in a plain script.
-        if name == "clients":
-            return import_module(".clients", __name__)
+        if name == "clients" or name in _ALIASES:
+            return import_module(f".{name}", __name__)
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = {"peek": "operations", "reset": "operations", "throttle_options": "decorators"}.get(name, "throttling")
-        return getattr(import_module(f".{module}", __name__), name)
+        return getattr(import_module(f".{_LAZY.get(name, 'throttling')}", __name__), name)

@@ -8,7 +8,7 @@ class ThrottlesConfig(AppConfig):
     def ready(self) -> None:
         from django.core.checks import register
 
-        from . import checks
+        from .inspection import checks
 
         register(checks.check_configuration, "drf_throttles")
         register(checks.check_deployment, "drf_throttles", deploy=True)

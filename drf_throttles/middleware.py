@@ -5,16 +5,16 @@ from __future__ import annotations
 import asyncio
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import ExitStack
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.db import connections
 from django.http import HttpRequest
 
-from . import before_auth, headers
-from .conf import get_settings
-from .throttling.exchange import Exchange
+from .inspection import before_auth
+from .throttling import headers, pipeline
+from .throttling.conf import get_settings
+from .throttling.exchange import WatchedExchange, attach, exchange_of, watched
 
 __all__ = ["ThrottleMiddleware"]
 
@@ -32,63 +32,72 @@ class ThrottleMiddleware:
             vars(self)["process_view"] = self._aprocess_view
 
     def __call__(self, request: HttpRequest) -> Any:
-        exchange = vars(request)["_throttle_exchange"] = Exchange()
+        exchange = WatchedExchange()
+        attach(request, exchange)
         if self._async:
             return self._acall(exchange, request)
         response = None
         try:
             response = self._get_response(request)
         finally:
-            if exchange.claims:
+            if _has_work(exchange, response):
                 _finish(exchange, request, response)
         return response
 
-    async def _acall(self, exchange: Exchange, request: HttpRequest) -> Any:
+    async def _acall(self, exchange: WatchedExchange, request: HttpRequest) -> Any:
         response = None
         try:
             response = await self._get_response(request)
         finally:
             # When the client hangs up, the view's thread may still be at work. This queues behind it.
-            if exchange.claims or response is None:
+            if response is None or _has_work(exchange, response):
                 await asyncio.shield(sync_to_async(_finish)(exchange, request, response))
         return response
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
+        exchange = watched(exchange_of(request), self)
+        exchange.routed = getattr(callback, "cls", None)
         if get_settings().ENABLED and before_auth.may_apply(callback):
-            return before_auth.check(request, callback, args, kwargs)
+            return before_auth.check(exchange, request, callback, args, kwargs)
         return None
 
     async def _aprocess_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
+        watched(exchange_of(request), self).routed = getattr(callback, "cls", None)
         if before_auth.may_apply(callback):
             return await sync_to_async(type(self).process_view)(self, request, callback, args, kwargs)
         return None
 
 
-def _finish(exchange: Exchange, request: HttpRequest, response: Any) -> None:
+def _has_work(exchange: WatchedExchange, response: Any) -> bool:
+    return bool(exchange.to_settle) or (_is_refusal(response) and any(c.spared for c in exchange.claims.values()))
+
+
+def _is_refusal(response: Any) -> bool:
+    """Whether DRF made it of a `Throttled`, which any throttle may raise by itself."""
+    return response is not None and response.status_code == 429 and getattr(response, "exception", False)
+
+
+def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> None:
     if response is None:
-        _settle(exchange, None)
+        pipeline.settle_all(exchange, None)
         return
+    views = {id(claim.view): claim.view for claim in exchange.claims.values()}.values()
+    for view in views if _is_refusal(response) else ():
+        pipeline.spare(exchange, view)
     if not response.streaming:
         exchange.bytes_sent = 0 if request.method == "HEAD" else len(response.content)
-        _settle(exchange, response)
-    elif any(claim.open and claim.options.settles for claim in exchange.claims):
+        pipeline.settle_all(exchange, response)
+    elif any(claim.unsettled and claim.plan.settles for claim in exchange.to_settle):
         response.streaming_content = (_AsyncStream if response.is_async else _Stream)(exchange, response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
-    for claim in exchange.claims:
-        headers.write(claim.view, response)
-
-
-def _settle(exchange: Exchange, response: Any) -> None:
-    # One claim's error must not leave another's slot held.
-    with ExitStack() as stack:
-        for claim in exchange.claims:
-            stack.callback(claim.settle, response)
+    for view in views:
+        headers.write(response, headers.quota_headers(exchange.claims.values(), view))
 
 
 class _Counted:
     """A response body that counts its bytes, and settles at its end or when Django closes it."""
 
-    def __init__(self, exchange: Exchange, response: Any) -> None:
+    def __init__(self, exchange: WatchedExchange, response: Any) -> None:
         self._exchange = exchange
         self._response = response
         self._chunks = response.streaming_content
@@ -96,7 +105,7 @@ class _Counted:
 
     def close(self) -> None:
         if self._unsettled.acquire(blocking=False):
-            _settle(self._exchange, self._response)
+            pipeline.settle_all(self._exchange, self._response)
 
 
 class _Stream(_Counted):

@@ -7,12 +7,12 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
-from . import routes
-from .decorators import apply_options
-from .errors import missing_extra
-from .headers import IETF_DRAFT_10, X_RATELIMIT
-from .throttling import SimpleRateThrottle
-from .throttling.options import options_of
+from .engine.errors import missing_extra
+from .inspection import routes
+from .throttling.base import SimpleRateThrottle
+from .throttling.conf import IETF_DRAFT_10, X_RATELIMIT
+from .throttling.marks import apply_marks_for
+from .throttling.plan import plan_of
 
 try:
     from drf_spectacular import openapi
@@ -49,7 +49,7 @@ class AutoSchema(openapi.AutoSchema):
         content = {"application/json": {"schema": body}}
         refusal = responses.setdefault("429", {"description": "Too many requests.", "content": content})
         refusal.setdefault("headers", {}).setdefault("Retry-After", _header("integer", "Seconds to wait."))
-        styles = {style for t in throttles if isinstance(t, SimpleRateThrottle) for style in options_of(t).headers}
+        styles = {style for t in throttles if isinstance(t, SimpleRateThrottle) for style in plan_of(t).headers}
         for response in responses.values():
             for style in sorted(styles):
                 for name, (kind, description) in _HEADERS[style].items():
@@ -58,7 +58,7 @@ class AutoSchema(openapi.AutoSchema):
 
     def _throttles(self) -> list[Any]:
         view = self.view
-        apply_options(view, self.method)
+        apply_marks_for(view, self.method)
         if routes.chooses_throttles(view):
             with suppress(AttributeError, LookupError, TypeError):  # it needs a real request
                 return routes.flatten(view.get_throttles(), view)
@@ -67,8 +67,8 @@ class AutoSchema(openapi.AutoSchema):
     def _can_refuse(self, throttle: Any) -> bool:
         if not isinstance(throttle, SimpleRateThrottle):
             return True
-        options = options_of(throttle)
-        if options.shadow or self.method not in (options.methods or [self.method]):
+        plan = plan_of(throttle)
+        if plan.shadow or self.method not in (plan.methods or [self.method]):
             return False
         with suppress(ImproperlyConfigured):  # the view may choose another scope
             return routes.computes_rate(throttle) or routes.declared_rate(throttle) is not None

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from . import signals
-from .errors import missing_extra
+from .engine.errors import missing_extra
 
 try:
     from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge

@@ -7,20 +7,21 @@ from typing import Any
 
 from django.dispatch import Signal
 
-from .decision import Decision
-from .errors import StoreUnavailable
+from .engine.decision import Decision
+from .engine.errors import StoreUnavailable
 from .stores import breaker
 
-__all__ = ["Event", "decided", "store_down", "store_up"]
+__all__ = ["Event", "decided", "store_down", "store_up", "threshold_reached"]
 
 decided = Signal()
 store_down = Signal()
 store_up = Signal()
+threshold_reached = Signal()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """`outcome` is "allowed", "refused", "shadow_refused" or "unavailable"; for a store, "down" or "up"."""
+    """`outcome` is "allowed", "refused", "shadow_refused" or "unavailable"; "down" or "up"; or "threshold"."""
 
     outcome: str
     store: str
@@ -30,6 +31,8 @@ class Event:
     request: Any = None
     view: Any = None
     error: StoreUnavailable | None = None
+    identity: str | None = None
+    threshold: float | None = None
 
 
 def _store_changed(label: str, error: StoreUnavailable | None) -> None:

@@ -11,15 +11,15 @@ from django.core.management import call_command
 from django.core.signals import request_finished
 from django.db import connections
 
-from drf_throttles.conf import get_settings
-from drf_throttles.sandbox import sandbox
-from drf_throttles.stores.redis.urls import backend_for_url
+from drf_throttles.inspection.routes import store_of
+from drf_throttles.limiter.sandbox import sandbox
+from drf_throttles.stores.redis.urls import store_for_url
 from drf_throttles.throttling import SimpleRateThrottle
-from drf_throttles.throttling.options import options_of
+from drf_throttles.throttling.conf import get_settings
 
 from . import servers
 from .helpers import FakeClock
-from .stores import STORES
+from .setups import STORES
 
 pytest_plugins = ["drf_throttles.testing"]
 
@@ -34,7 +34,7 @@ def _clean_slate():
     cache.clear()
     yield
     sandbox.__init__()
-    backend_for_url.cache_clear()
+    store_for_url.cache_clear()
     get_settings.cache_clear()
     # Importing django-valkey makes this receiver async, which Django's test clients cannot always call.
     if valkey := sys.modules.get("django_valkey.base"):
@@ -153,7 +153,7 @@ def postgres_alias(postgres, django_db_blocker):
 
 @pytest.fixture
 def use_store(request, settings):
-    """Point the settings at a store, by name or by its settings, and return its backend."""
+    """Point the settings at a store, by name or by its settings, and return it."""
 
     def use(store, **options):
         config = STORES[store](request.getfixturevalue) if isinstance(store, str) else store
@@ -162,8 +162,7 @@ def use_store(request, settings):
         # A loaded machine is not an outage, so fail loudly rather than fall back.
         strict = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
         settings.DRF_THROTTLES = {**strict, **config.get("DRF_THROTTLES", {}), **options}
-        throttle = object.__new__(SimpleRateThrottle)
-        return options_of(throttle).backend(throttle.cache)
+        return store_of(object.__new__(SimpleRateThrottle))
 
     return use
 

@@ -10,8 +10,9 @@ from rest_framework.test import APIRequestFactory, force_authenticate
 from rest_framework.views import APIView
 
 from drf_throttles import UserRateThrottle, parse_rates
-from drf_throttles.decision import Entry
-from drf_throttles.rules import rules_of
+from drf_throttles.engine.decision import Decision
+from drf_throttles.engine.records import Entry, Group, Policy
+from drf_throttles.engine.rules import rules_of
 
 from .servers import HOST
 
@@ -58,6 +59,15 @@ def entries(key, rate, algorithm=None, cost=1, need=None):
     return [
         Entry(key, key, rule, cost if need is None else need, cost) for rule in rules_of(parse_rates(rate), algorithm)
     ]
+
+
+def ask(store, mode, asked, now, on_error="raise"):
+    """The store operation on one group."""
+    return list(map(Decision, store.apply(mode, [Group(asked, Policy(on_error))], now)[0]))
+
+
+async def aask(store, mode, asked, now):
+    return list(map(Decision, (await store.aapply(mode, [Group(asked, Policy("raise"))], now))[0]))
 
 
 def in_threads(count, work):

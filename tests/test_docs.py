@@ -9,7 +9,8 @@ from django.core import checks
 from django.urls import path
 from django.utils.module_loading import import_string
 
-from drf_throttles import conf, parse_rates, signals
+from drf_throttles import parse_rates, signals
+from drf_throttles.throttling import conf
 
 from .helpers import call, statuses, view_of
 from .remote_api import serving
@@ -74,6 +75,7 @@ def test_readme(run):
 def test_production(run, own_redis):
     assert statuses(from_settings(run("production")), 61, member())[-2:] == [200, 429]
     assert own_redis("DBSIZE") == 2
+    own_redis("CONFIG", "SET", "save", "3600 1")
     assert [message for message in checks.run_checks(include_deployment_checks=True) if "drf_" in message.id] == []
 
 
@@ -151,5 +153,6 @@ def test_operating(run, client, caplog, request):
 def test_reference(run):
     assert set(run("reference").DRF_THROTTLES) == set(vars(conf.Settings()))
     assert vars(conf.get_settings()) == vars(conf.Settings())
-    codes = set(re.findall(r'"([EW]\d{3})"', (ROOT / "drf_throttles/checks.py").read_text()))
+    source = "".join(file.read_text() for file in (ROOT / "drf_throttles").rglob("*.py"))
+    codes = set(re.findall(r'[".]([EW]\d{3})"', source))
     assert set(re.findall(r"^\| ([EW]\d{3}) ", PAGES["reference"], re.MULTILINE)) == codes

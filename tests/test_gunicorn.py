@@ -11,10 +11,10 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from . import servers, stores
+from . import servers, setups
 from .helpers import connect, fetch, in_threads, race
 from .servers import HOST, ROOT, Project, until
-from .stores import STORES
+from .setups import STORES
 
 STRICT = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
 
@@ -178,16 +178,16 @@ def test_an_outage_under_load_and_exact_again_afterwards(fault):
     with ExitStack() as stack:
         if fault == "sentinel":
             victim, heir, sentinel = stack.enter_context(servers.replicated())
-            config = stores.store(f"redis+sentinel://{HOST}:{sentinel.port}/main")
+            config = setups.store(f"redis+sentinel://{HOST}:{sentinel.port}/main")
         elif fault == "cluster":
             nodes = stack.enter_context(servers.cluster(replicas=1, node_timeout=2000))
-            victim, heir, config = nodes[0], nodes[3], stores.store(servers.cluster_url(nodes[:2]))
+            victim, heir, config = nodes[0], nodes[3], setups.store(servers.cluster_url(nodes[:2]))
         elif fault == "memcached":
             victim = stack.enter_context(servers.Memcached())
-            config = stores.cache(stores.BUILT_IN + "memcached.PyMemcacheCache", victim.location)
+            config = setups.cache(setups.BUILT_IN + "memcached.PyMemcacheCache", victim.location)
         else:
             victim = stack.enter_context(servers.Redis())
-            config = stores.cache(stores.DJANGO_REDIS, victim.url)
+            config = setups.cache(setups.DJANGO_REDIS, victim.url)
         config.setdefault("DRF_THROTTLES", {})["STORE_TIMEOUT"] = 1.5
         project = stack.enter_context(Project(env={"NUM_PROXIES": "1"}, **config))
         with under_load(project) as more:

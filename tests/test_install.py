@@ -27,7 +27,7 @@ from rest_framework.response import Response
 urlpatterns += [path("", api_view()(lambda request: Response()))]
 """
 CALLS = "from django.test import Client; print(*(Client().get('/').status_code for _ in range(3)))"
-LUA = "from importlib.resources import files; print(*(f.name for f in files('drf_throttles.algorithms').iterdir()))"
+LUA = "import importlib.resources as r; print(*(f.name for f in r.files('drf_throttles.engine.algorithms').iterdir()))"
 NEEDS = {
     "import drf_throttles.clients.aiohttp": "aiohttp",
     "import drf_throttles.clients.httpx": "httpx",

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, TypeVar
 
-from ..errors import missing_extra
+from ..engine.errors import missing_extra
+from ..engine.rules import RateLike
 from ..limiter import AsyncLimiter, Limiter
-from ..rules import RateLike
 from .pacing import Pacer
 
 try:

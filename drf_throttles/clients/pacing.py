@@ -12,14 +12,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime, timezone
 from email.utils import parsedate_to_datetime
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import urlsplit
 
-from ..decision import CHARGE, Entry
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
 from ..limiter import AsyncLimiter, Limiter
-
-L = TypeVar("L", Limiter, AsyncLimiter)
+from ..limiter.pausing import Pausable
 
 FIRST_BACKOFF = 1.0
 MAX_BACKOFFS = 1000  # hosts remembered
@@ -37,8 +35,7 @@ class Pacer:
             rate = Limiter(rate, **options)
         elif options:
             raise TypeError(f"A ready limiter cannot be given {', '.join(options)} as well.")
-        self._sync = _pausable(Limiter, rate)
-        self._async = _pausable(AsyncLimiter, rate)
+        self._limiter = Pausable(rate)
         self._key = key
         self._max_pause = max_pause
         self._timeout = timeout
@@ -46,18 +43,20 @@ class Pacer:
         self._backoffs: OrderedDict[object, tuple[float, float]] = OrderedDict()  # (length, end)
 
     def before(self, request: Any) -> None:
-        self._sync.acquire(self._key_of(request), timeout=self._timeout, context=request)
+        self._limiter.acquire(self._key_of(request), timeout=self._timeout, context=request)
 
     async def abefore(self, request: Any) -> None:
-        await self._async.acquire(self._key_of(request), timeout=self._timeout, context=request)
+        await self._limiter.aacquire(self._key_of(request), timeout=self._timeout, context=request)
 
     def after(self, request: Any, status: int, headers: Mapping[str, str]) -> None:
         with suppress(StoreUnavailable):  # the caller still gets the response
-            self._sync._apply(CHARGE, self._pause(request, status, headers))
+            if seconds := self._pause(request, status, headers):
+                self._limiter.pause(self._key_of(request), seconds)
 
     async def aafter(self, request: Any, status: int, headers: Mapping[str, str]) -> None:
         with suppress(StoreUnavailable):
-            await self._async._apply(CHARGE, self._pause(request, status, headers))
+            if seconds := self._pause(request, status, headers):
+                await self._limiter.apause(self._key_of(request), seconds)
 
     def _key_of(self, request: Any) -> object:
         if self._key is not None:
@@ -65,18 +64,18 @@ class Pacer:
         url = urlsplit(str(request.url))
         return f"{url.hostname}:{url.port or (443 if url.scheme in ('https', 'wss') else 80)}"
 
-    def _pause(self, request: Any, status: int, headers: Mapping[str, str]) -> list[Entry]:
+    def _pause(self, request: Any, status: int, headers: Mapping[str, str]) -> float:
         if status == 429 or (status == 503 and "Retry-After" in headers):
             key = self._key_of(request)
             seconds = retry_after(headers)
-            return self._sync._pause(key, min(self._back_off(key) if seconds is None else seconds, self._max_pause))
+            return min(self._back_off(key) if seconds is None else seconds, self._max_pause)
         if self._backoffs:
             key = self._key_of(request)
             with self._lock:
                 # An answer during a pause is to a call sent before it, and shows nothing.
                 if key in self._backoffs and self._backoffs[key][1] <= time.monotonic():
                     del self._backoffs[key]
-        return []
+        return 0
 
     def _back_off(self, key: object) -> float:
         now = time.monotonic()
@@ -89,13 +88,6 @@ class Pacer:
             if len(self._backoffs) > MAX_BACKOFFS:
                 self._backoffs.popitem(last=False)
         return end - now
-
-
-def _pausable(cls: type[L], limiter: Limiter | AsyncLimiter) -> L:
-    """A limiter of this kind on the same quota, which also waits out pauses."""
-    twin = object.__new__(cls)
-    vars(twin).update(vars(limiter), _pausable=True, _quick=None)
-    return twin
 
 
 def retry_after(headers: Mapping[str, str]) -> float | None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from base64 import urlsafe_b64encode
+from binascii import b2a_base64
 from collections.abc import Sequence
-from functools import lru_cache
 from hashlib import blake2b
+from typing import Any, TypeAlias
 
-from ..decision import Decision, Entry, Mode, uncounted
+from ..engine.records import Answer, Entry, Group, Mode, uncounted
 
 KEY_FORMAT = "thr1"
 
@@ -18,37 +18,39 @@ GRACE_MS = 60_000
 
 POLICIES = ("local", "allow", "deny", "raise")
 
+_URL_SAFE = bytes.maketrans(b"+/", b"-_")
+
+Answers: TypeAlias = list[list[Answer]]  # one list per group, one answer per entry
+
 
 class Store(ABC):
-    @abstractmethod
-    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        """Apply all entries or none, and answer for each. With no `now`, use the store's clock."""
-
-    async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        return self.apply(mode, entries, now)
-
-
-class Backend(ABC):
     """A place for counters, shared by all in the process who name it."""
 
     label: str  # for logs and reports, so it holds no password
     per_process = False
 
     @abstractmethod
-    def store(self, on_error: str, deny_cache: float = 0) -> Store:
-        """A view of this backend under one outage policy."""
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        """Apply each group in turn, all or none, and answer for every entry. With no `now`, use the store's clock."""
+
+    async def aapply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        return self.apply(mode, groups, now)
 
 
-class NullStore(Store, Backend):
+class CacheWrapper:
+    """Stands for a Django cache, and has that cache's store."""
+
+    __slots__ = ("wrapped",)
+    wrapped: Any
+
+
+class NullStore(Store):
     """Counts nothing and allows everything."""
 
     label = "none (limits are off)"
 
-    def store(self, on_error: str, deny_cache: float = 0) -> Store:
-        return self
-
-    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        return [uncounted(entry, wall_clock() if now is None else now) for entry in entries]
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        return [[uncounted(entry, wall_clock() if now is None else now) for entry in group.entries] for group in groups]
 
 
 def wall_clock() -> int:
@@ -57,17 +59,12 @@ def wall_clock() -> int:
 
 def digest(text: str) -> str:
     """Short, legal in every cache, and no use to a reader of the store."""
-    return urlsafe_b64encode(blake2b(text.encode(errors="surrogatepass"), digest_size=12).digest()).decode()
-
-
-_recent_digest = lru_cache(maxsize=4096)(digest)
+    hashed = blake2b(text.encode("utf-8", "surrogatepass"), digest_size=12).digest()
+    return b2a_base64(hashed, newline=False).translate(_URL_SAFE).decode()
 
 
 def name_of(entry: Entry) -> str:
-    if not entry.name:
-        key = entry.key
-        entry.name = f"{KEY_FORMAT}:{_recent_digest(key) if len(key) < 200 else digest(key)}{entry.rule.tag}"
-    return entry.name
+    return f"{KEY_FORMAT}:{digest(entry.key)}{entry.rule.tag}"
 
 
 def tagged_name_of(entry: Entry) -> str:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
 
 FAILURES_TO_OPEN = 3
 COOLDOWN = 2.0  # seconds from a failure to the next probe

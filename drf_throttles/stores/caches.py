@@ -17,27 +17,29 @@ from django.core.signals import setting_changed
 from django.db import router
 from django.utils.connection import ConnectionProxy
 
-from .base import Backend, NullStore
-from .cas import CasBackend
+from .base import CacheWrapper, NullStore, Store
+from .cas import CasStore
 from .database import DatabaseNode
 from .files import FileNode
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
-from .plain import PlainBackend
+from .plain import PlainStore
 from .redis import adapters
 
 # Per process: Django makes a cache instance per thread, and under ASGI per request.
-_backends: dict[Hashable, Backend] = {}
+_stores: dict[Hashable, Store] = {}
 
 
-def backend_for_cache(cache: Any, timeout: float) -> Backend:
+def store_for_cache(cache: Any, timeout: float) -> Store:
+    if isinstance(cache, CacheWrapper):
+        cache = cache.wrapped
     key = cache._alias if isinstance(cache, ConnectionProxy) else _fingerprint(cache)
-    backend = _backends.get((key, timeout))
+    backend = _stores.get((key, timeout))
     if backend is None:
         instance = caches[cache._alias] if isinstance(cache, ConnectionProxy) else cache
         same = _fingerprint(instance), timeout
-        backend = _backends.get(same) or _backends.setdefault(same, _build(instance, timeout))
-        _backends[key, timeout] = backend
+        backend = _stores.get(same) or _stores.setdefault(same, _build(instance, timeout))
+        _stores[key, timeout] = backend
     return backend
 
 
@@ -66,13 +68,13 @@ def _alias_of(cache: Any) -> Hashable:
     return next((alias for alias in caches if getattr(caches._connections, alias, None) is cache), id(cache))  # type: ignore[attr-defined]
 
 
-def _build(cache: Any, timeout: float) -> Backend:
+def _build(cache: Any, timeout: float) -> Store:
     private: Any = cache  # Django has no public way to any of this
     make_key = _key_maker(cache)
     if isinstance(cache, DummyCache):
         return NullStore()
     if isinstance(cache, LocMemCache):
-        return LocMemStore(cache, make_key)
+        return LocMemStore(cache, make_key if _has_own_keys(cache) else None)
     if "fakeredis" in repr(_options(cache)):  # it cannot run our script
         return _plain(cache, timeout)
     if isinstance(cache, RedisCache):
@@ -81,32 +83,36 @@ def _build(cache: Any, timeout: float) -> Backend:
         return adapters.for_django_redis(cache, make_key, timeout)
     if isinstance(cache, (PyMemcacheCache, PyLibMCCache)):
         node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
-        return CasBackend([node(server, private._options, timeout) for server in cache.client_servers], make_key)
+        return CasStore([node(server, private._options, timeout) for server in cache.client_servers], make_key)
     if isinstance(cache, DatabaseCache):
         alias = router.db_for_write(cache.cache_model_class)
-        return CasBackend([DatabaseNode(alias, private._table, timeout)], make_key)
+        return CasStore([DatabaseNode(alias, private._table, timeout)], make_key)
     if isinstance(cache, FileBasedCache):
-        return CasBackend([FileNode(private._dir, timeout)], make_key)
+        return CasStore([FileNode(private._dir, timeout)], make_key)
     return _plain(cache, timeout)
+
+
+def _has_own_keys(cache: Any) -> bool:
+    return getattr(type(cache), "make_key", None) is not BaseCache.make_key or cache.key_func is not default_key_func
 
 
 def _key_maker(cache: Any) -> Callable[[str], str]:
     """Nothing is remembered: a key function may name the current tenant, and tests change the prefix."""
-    if getattr(type(cache), "make_key", None) is BaseCache.make_key and cache.key_func is default_key_func:
+    if not _has_own_keys(cache):
         return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"  # Django's own form, in one call, not three
     return lambda name: str(cache.make_key(name))
 
 
-def _plain(cache: Any, timeout: float) -> Backend:
+def _plain(cache: Any, timeout: float) -> Store:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
     shared = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
-    return PlainBackend(shared, f"cache {type(cache).__name__}", timeout)
+    return PlainStore(shared, f"cache {type(cache).__name__}", timeout)
 
 
 def _forget(setting: str, **kwargs: Any) -> None:
     if setting in ("CACHES", "DATABASE_ROUTERS", "DRF_THROTTLES"):
-        _backends.clear()
+        _stores.clear()
 
 
 setting_changed.connect(_forget)

@@ -9,9 +9,9 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..algorithms.step import step
-from ..decision import RESET, Decision, Entry, Mode
-from .base import GRACE_MS, digest, name_of, wall_clock
+from ..engine.records import RESET, Answer, Entry, Group, Mode
+from ..engine.step import step
+from .base import GRACE_MS, Answers, digest, name_of, wall_clock
 from .io import Channel, Steps
 from .remote import Node, Place, Remote, too_busy
 
@@ -44,12 +44,11 @@ class CasNode(Node, Channel):
     @abstractmethod
     def delete(self, name: str) -> None: ...
 
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        return [(yield self, (names[0], mode, entries[0], now))]
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+        (entry,) = groups[0].entries
+        return [[(yield self, (entry.name, mode, entry, now))]]
 
-    def call(self, argument: Call) -> Decision:
+    def call(self, argument: Call) -> Answer:
         name, mode, entry, now = argument
         deadline, pause = time.monotonic() + max(PATIENCE, self._timeout), 0.0005
         while True:
@@ -57,11 +56,11 @@ class CasNode(Node, Channel):
                 return self._try(name, mode, entry, now)
             except Contended:
                 if time.monotonic() > deadline:
-                    return too_busy([entry], now)[0]
+                    return too_busy(entry, now)
                 time.sleep(_jitter.uniform(0, pause))
                 pause = min(pause * 2, 0.03)
 
-    def _try(self, name: str, mode: Mode, entry: Entry, now: int | None) -> Decision:
+    def _try(self, name: str, mode: Mode, entry: Entry, now: int | None) -> Answer:
         if mode is RESET:
             self.delete(name)
         data, token = self.read(name)
@@ -69,13 +68,13 @@ class CasNode(Node, Channel):
         # The checksum makes anything that is not ours read as a new client.
         state = algorithm.load(data[4:]) if data and len(data) > 4 and data == _sealed(data[4:]) else None
         clock = wall_clock() if now is None else now
-        state, expires, decision = step(state, clock, entry, mode)
+        state, expires, answer = step(state, clock, entry, mode)
         if expires is not None:
             # These stores expire by whole seconds, and up to one early.
             seconds = (expires - clock) // 1_000_000 + 3 + (0 if now is None else GRACE_MS // 1000)
             if not self.write(name, _sealed(algorithm.dump(state, entry.rule)), token, seconds):
                 raise Contended
-        return decision
+        return answer
 
 
 def _sealed(data: bytes) -> bytes:
@@ -90,7 +89,7 @@ def from_hex(text: object) -> bytes | None:
         return None
 
 
-class CasBackend(Remote):
+class CasStore(Remote):
     def __init__(self, nodes: Sequence[CasNode], make_key: Callable[[str], str]) -> None:
         super().__init__(", ".join(node.breaker.label for node in nodes))
         self.nodes = nodes

@@ -13,8 +13,8 @@ from typing import Any
 from django.db import IntegrityError, InterfaceError, InternalError, OperationalError, connections, transaction
 from django.utils import timezone
 
-from ..decision import Decision
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
+from ..engine.records import Answer
 from .cas import PATIENCE, Call, CasNode, Contended, from_hex
 from .workers import Workers
 
@@ -48,17 +48,17 @@ class DatabaseNode(CasNode):
         finally:
             connection.close()
 
-    def call(self, argument: Call) -> Decision:
+    def call(self, argument: Call) -> Answer:
         connection = connections[self.alias]
         # A second connection would wait for the locks of the first: on SQLite, and in a TestCase.
         if connection.vendor == "sqlite" or any(getattr(b, "_from_testcase", 0) for b in connection.atomic_blocks):
             return super().call(argument)
         return self._in_worker(argument)
 
-    async def acall(self, argument: Call) -> Decision:
+    async def acall(self, argument: Call) -> Answer:
         return await asyncio.to_thread(self._in_worker, argument)
 
-    def _in_worker(self, argument: Call) -> Decision:
+    def _in_worker(self, argument: Call) -> Answer:
         # SQLite has no server to hang; a long wait there is contention.
         timeout = 10 * max(PATIENCE, self._timeout) if connections[self.alias].vendor == "sqlite" else self._timeout
         return self._workers.run(lambda: CasNode.call(self, argument), timeout)

@@ -5,53 +5,67 @@ from __future__ import annotations
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ..decision import MICROS, NEVER, STORE, Decision, Entry
+from ..engine.records import MICROS, NEVER, STORE, Answer, Group
 
 MAX_DENIALS = 10_000
 
 
+class _Refusal(NamedTuple):
+    since: int
+    lifetime: int
+    answers: Sequence[Answer]
+
+
 class Denials:
+    """Refusals go by the name of their group's first entry."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._refusals: OrderedDict[tuple[str, ...], tuple[int, int, Sequence[Decision]]] = OrderedDict()
+        self._refusals: OrderedDict[str, _Refusal] = OrderedDict()
 
     def __len__(self) -> int:
         return len(self._refusals)
 
-    def recall(self, names: tuple[str, ...], entries: Sequence[Entry], now: int) -> list[Decision] | None:
-        refusal = self._refusals.get(names)
-        if refusal is None:
+    def recall(self, group: Group, now: int) -> list[Answer] | None:
+        entries = group.entries
+        refusal = self._refusals.get(entries[0].name)
+        if refusal is None or not group.policy.deny_cache:
             return None
-        since, lifetime, decisions = refusal
+        since, lifetime, answers = refusal
         age = now - since
-        if not 0 <= age < lifetime:
+        if not 0 <= age < lifetime or len(answers) != len(entries):
             return None
-        repeats = []
-        for entry, old in zip(entries, decisions, strict=True):
+        repeats: list[Answer] = []
+        for old in answers:
+            entry, asked = entries[len(repeats)], old.entry
             # Another cost or another limit has another answer.
-            if entry.need != old._entry.need or entry.rule is not old._entry.rule:
+            if entry.need != asked.need or entry.name != asked.name:
                 return None
-            retry = old._retry - age if old._retry > age else NEVER if old._retry == NEVER else 0
-            reset = old._reset - age if old._reset > age else 0
-            repeats.append(Decision(entry, not retry, old.remaining, reset, retry, old._now + age, None))
+            if entry.rule.limit != asked.rule.limit or entry.rule.burst != asked.rule.burst:
+                return None
+            retry = old.retry - age if old.retry > age else NEVER if old.retry == NEVER else 0
+            reset = old.reset - age if old.reset > age else 0
+            repeats.append(Answer(entry, old.used, reset, retry, old.now + age, None))
         return repeats
 
-    def remember(self, names: tuple[str, ...], decisions: Sequence[Decision], asked_at: int, seconds: float) -> None:
-        if any(decision._source is not STORE for decision in decisions):
+    def remember(self, group: Group, answers: Sequence[Answer], asked_at: int) -> None:
+        if any(answer.source is not STORE for answer in answers):
             return
-        lifetime = round(seconds * MICROS)
-        if all(decision._retry != NEVER for decision in decisions):
-            lifetime = min(lifetime, max(decision._retry for decision in decisions))
+        lifetime = round(group.policy.deny_cache * MICROS)
+        if all(answer.retry != NEVER for answer in answers):
+            lifetime = min(lifetime, max(answer.retry for answer in answers))
+        name = group.entries[0].name
         with self._lock:
-            self._refusals[names] = asked_at, lifetime, decisions
-            self._refusals.move_to_end(names)
+            self._refusals[name] = _Refusal(asked_at, lifetime, answers)
+            self._refusals.move_to_end(name)
             if len(self._refusals) > MAX_DENIALS:
                 self._refusals.popitem(last=False)
 
-    def forget(self, names: tuple[str, ...] | None = None) -> None:
+    def forget(self, name: str | None = None) -> None:
         with self._lock:
-            if names is None:
+            if name is None:
                 self._refusals.clear()
             else:
-                self._refusals.pop(names, None)
+                self._refusals.pop(name, None)

@@ -12,8 +12,8 @@ from typing import Any
 
 from django.core.files import locks
 
-from ..decision import Decision
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
+from ..engine.records import Answer
 from .base import KEY_FORMAT
 from .cas import Call, CasNode, Contended
 
@@ -30,7 +30,7 @@ class FileNode(CasNode):
         self._unswept: list[str] = []
         self._sweep_at = 0.0
 
-    def call(self, argument: Call) -> Decision:
+    def call(self, argument: Call) -> Answer:
         try:
             return super().call(argument)
         except PermissionError:

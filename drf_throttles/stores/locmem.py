@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from hashlib import blake2s
 from typing import Any
 
-from ..decision import Decision, Entry, Mode
-from .base import KEY_FORMAT, Backend, Store, name_of
+from ..engine.records import Entry, Group, Mode
+from .base import KEY_FORMAT, Answers, Store, name_of
 from .memory import MemoryStore
 
 
-class LocMemStore(Store, Backend):
+class LocMemStore(Store):
     label = "LocMemCache (per process)"
     per_process = True
 
-    def __init__(self, cache: Any, make_key: Callable[[str], str]) -> None:
-        self._make_key = make_key
+    def __init__(self, cache: Any, own_make_key: Callable[[str], str] | None) -> None:
+        self._cache = cache
+        self._name: Callable[[Entry], Hashable] = self._hashed
+        if own_make_key:
+            self._name = lambda entry: own_make_key(name_of(entry))
         # Shared per LOCATION, emptied by clear(), and not culled unless the entry is in `_cache` too.
-        self._shelf: dict[str, MemoryStore] = cache._expire_info
+        self._shelf: dict[str, MemoryStore] = cache._expire_info  # noqa: SLF001
 
-    def store(self, on_error: str, deny_cache: float = 0) -> Store:
-        return self
+    def _hashed(self, entry: Entry) -> bytes:
+        """No other process reads these names, so they need not be in the stored format."""
+        text = f"{self._cache.key_prefix}:{self._cache.version}{entry.rule.tag}:{entry.key}"
+        return blake2s(text.encode("utf-8", "surrogatepass")).digest()
 
-    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
         memory = self._shelf.get(KEY_FORMAT)
         if memory is None:
             memory = self._shelf.setdefault(KEY_FORMAT, MemoryStore())
-        return memory.apply_to([self._make_key(name_of(entry)) for entry in entries], mode, entries, now)
+        return memory.apply(mode, groups, now, self._name)

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
 from .cas import CasNode
 from .pool import Idle
 

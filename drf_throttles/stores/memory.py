@@ -1,23 +1,31 @@
-"""Counters in this process, under one lock."""
+"""Counters in this process, under one lock.
+
+The first few thousand counters are kept as objects, which is quickest. The rest are kept as bytes, in many small
+dicts: a million objects would stall the garbage collector, and one dict would stall whoever makes it grow.
+"""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
-from ..algorithms.step import step
-from ..decision import CHARGE, PEEK, RESET, Decision, Entry, Mode, Rule
-from .base import GRACE_MS, Backend, Store, digest, wall_clock
+from ..engine.algorithms import Rule
+from ..engine.algorithms.base import State
+from ..engine.records import CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
+from ..engine.step import fits, step
+from .base import GRACE_MS, Answers, Store, digest, wall_clock
 
 MAX_COUNTERS = 1_000_000
+MAX_OBJECTS = 4096  # besides those that are too bulky to pack
 MAX_KEY = 100  # characters; a longer key is kept as its digest
-SWEEP_BATCH = 16
+SHARDS = 64
+SWEEP_BATCH = 64
 SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
 
 _EPOCH = (time.time_ns() - time.monotonic_ns()) // 1000
+_POSITIVE = 2**62  # added to a packed expiry, so that bytes compare as times do
 
 
 def steady_clock() -> int:
@@ -25,101 +33,148 @@ def steady_clock() -> int:
     return time.monotonic_ns() // 1000 + _EPOCH
 
 
+def short_name(entry: Entry) -> str:
+    key = entry.key
+    return (key if len(key) < MAX_KEY else digest(key)) + entry.rule.tag
+
+
 class _Counter:
-    __slots__ = ("expires", "name", "state")
-    expires: int
-    name: Hashable
-    state: Any
+    __slots__ = ("expires", "state")
+
+    def __init__(self, state: State, expires: int) -> None:
+        self.state = state
+        self.expires = expires
 
 
-class MemoryStore(Store, Backend):
+class MemoryStore(Store):
     label = "memory"
     per_process = True
-    main_rule: Rule | None = None  # its counters go by the bare key, which saves building a name
 
-    def __init__(self, clock: Callable[[], int] = wall_clock, capacity: int = MAX_COUNTERS) -> None:
-        self._clock = clock
+    def __init__(
+        self,
+        clock: Callable[[], int] = wall_clock,
+        capacity: int = MAX_COUNTERS,
+        name_of: Callable[[Entry], Hashable] = short_name,
+    ) -> None:
+        self.clock = clock
         self._capacity = capacity
+        self._name_of = name_of
         self._lock = threading.Lock()
-        self._counters: OrderedDict[Hashable, _Counter] = OrderedDict()  # least recently seen first
-        self._rounds: deque[_Counter] = deque()  # the order in which the sweeper visits
+        # In each, the least recently seen comes first.
+        self._objects: OrderedDict[Hashable, _Counter] = OrderedDict()
+        self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(SHARDS)]
+        self._size = 0
+        self._newcomers = 0  # since the last sweep
+        self._unswept: list[Hashable] = []
+        self._sweeps = 0
         self._sweep_at = 0
 
     def __len__(self) -> int:
-        return len(self._counters)
+        return self._size
 
-    def store(self, on_error: str, deny_cache: float = 0) -> Store:
-        return self
-
-    def charge(self, key: str, entry: Entry) -> Decision:
-        """The commonest call: one entry of the main rule, here under `key`, by the store's own clock."""
-        name = key if len(key) < MAX_KEY else digest(key)
-        counters, read_clock = self._counters, self._clock
+    def apply(
+        self, mode: Mode, groups: Sequence[Group], now: int | None, name_of: Callable[[Entry], Hashable] | None = None
+    ) -> Answers:
+        name_of = name_of or self._name_of
+        answers: Answers = []
         with self._lock:
-            clock, counter = read_clock(), counters.get(name)
-            if counter is None or clock >= self._sweep_at:
-                return self._step(name, CHARGE, entry, None, clock)
-            counters.move_to_end(name)
-            state, expires, decision = step(counter.state, clock, entry, CHARGE)
-            if expires is not None:
-                counter.state, counter.expires = state, expires
-            return decision
-
-    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        return self.apply_to(list(map(self._name, entries)), mode, entries, now)
-
-    def _name(self, entry: Entry) -> Hashable:
-        key = entry.key if len(entry.key) < MAX_KEY else digest(entry.key)
-        return key if entry.rule is self.main_rule else (key, entry.rule.tag)
-
-    def apply_to(
-        self, names: Sequence[Hashable], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> list[Decision]:
-        with self._lock:
-            clock = self._clock()
-            if len(names) == 1:
-                return [self._step(names[0], mode, entries[0], now, clock)]
-            pairs = list(zip(names, entries, strict=True))
-            if mode is CHARGE:
-                trial = [self._step(name, PEEK, entry, now, clock) for name, entry in pairs]
-                if not all(trial):
-                    return trial
-            return [self._step(name, mode, entry, now, clock) for name, entry in pairs]
-
-    def _step(self, name: Hashable, mode: Mode, entry: Entry, now: int | None, clock: int) -> Decision:
-        if clock >= self._sweep_at:
-            self._sweep_at = 0 if self._sweep(clock, SWEEP_BATCH) else clock + SWEEP_PAUSE
-        counters = self._counters
-        if mode is RESET:
-            counters.pop(name, None)
-        counter = counters.get(name)
-        state, expires, decision = step(counter and counter.state, clock if now is None else now, entry, mode)
-        if counter:
-            counters.move_to_end(name)
-        if expires is not None:
-            counter = counter or self._insert(name, clock)
-            counter.state = state
-            counter.expires = expires if now is None else clock + expires - now + GRACE_MS * 1000
-        return decision
-
-    def _insert(self, name: Hashable, clock: int) -> _Counter:
-        self._sweep(clock, 2)  # more than one per newcomer, so the sweeper cannot fall behind
-        if len(self._counters) >= self._capacity:
-            self._counters.popitem(last=False)
-        counter = self._counters[name] = _Counter()
-        counter.name = name
-        self._rounds.append(counter)
-        return counter
-
-    def _sweep(self, clock: int, count: int) -> bool:
-        """Free what has expired among the next few counters, so that no call pays for them all."""
-        counters, rounds = self._counters, self._rounds
-        before = len(rounds)
-        for _ in range(min(count, before)):
-            counter = rounds.popleft()
-            if counters.get(counter.name) is counter:
-                if counter.expires > clock:
-                    rounds.append(counter)
+            clock = self.clock()
+            for group in groups:
+                entries = group.entries
+                how = PEEK if group.yields and mode is CHARGE and not all(map(admitted, answers)) else mode
+                if len(entries) == 1:
+                    answers.append([self._step(name_of(entries[0]), how, entries[0], now, clock)])
                 else:
-                    del counters[counter.name]
-        return len(rounds) < before
+                    answers.append(self._step_all(list(map(name_of, entries)), how, entries, now, clock))
+        return answers
+
+    def charge(self, name: Hashable, entry: Entry) -> Answer:
+        """`apply` for one named entry and the store's own clock, without the lists."""
+        with self._lock:
+            return self._step(name, CHARGE, entry, None, self.clock())
+
+    def _step_all(
+        self, names: list[Hashable], mode: Mode, entries: Sequence[Entry], now: int | None, clock: int
+    ) -> list[Answer]:
+        """The first entry's own step tells whether it fits, so only the others are tried beforehand."""
+        if mode is CHARGE:
+            for name, entry in zip(names[1:], entries[1:], strict=True):
+                if not fits(self._read(name, entry.rule), clock if now is None else now, entry):
+                    mode = PEEK
+        answers = []
+        for name, entry in zip(names, entries, strict=True):
+            answers.append(self._step(name, mode, entry, now, clock))
+            if mode is CHARGE and answers[0].retry:
+                mode = PEEK
+        return answers
+
+    def _read(self, name: Hashable, rule: Rule) -> State:
+        if counter := self._objects.get(name):
+            return counter.state
+        data = self._shards[hash(name) % SHARDS].get(name)
+        return data and rule.algorithm.load(data[8:])
+
+    def _step(self, name: Hashable, mode: Mode, entry: Entry, now: int | None, clock: int) -> Answer:
+        if clock >= self._sweep_at:
+            self._sweep(clock)
+        if mode is RESET:
+            self._drop(name)
+        counter = self._objects.get(name)
+        if counter is not None:
+            self._objects.move_to_end(name)
+            state = counter.state
+        else:
+            shard = self._shards[hash(name) % SHARDS]
+            state = data = shard.pop(name, None)
+            if data is not None:
+                shard[name] = data
+                state = entry.rule.algorithm.load(data[8:])
+        state, expires, answer = step(state, clock if now is None else now, entry, mode)
+        if expires is None:
+            return answer
+        if now is not None:
+            expires += clock - now + GRACE_MS * 1000
+        if counter is not None:
+            counter.state, counter.expires = state, expires
+            return answer
+        if data is None:
+            self._make_room(shard)
+        rule = entry.rule
+        if len(self._objects) < MAX_OBJECTS or rule.algorithm.is_bulky(state):
+            shard.pop(name, None)
+            self._objects[name] = _Counter(state, expires)
+        else:
+            shard[name] = (expires + _POSITIVE).to_bytes(8, "big") + rule.algorithm.dump(state, rule)
+        return answer
+
+    def _make_room(self, shard: dict[Hashable, bytes]) -> None:
+        if self._size >= self._capacity:
+            self._drop(next(iter(shard or self._objects or max(self._shards, key=len))))
+        self._size += 1
+        self._newcomers += 1
+        if self._newcomers * 2 >= SWEEP_BATCH:  # two looks per newcomer, so the sweeper cannot fall behind
+            self._sweep_at = -_POSITIVE
+
+    def _drop(self, name: Hashable) -> None:
+        if self._objects.pop(name, None) or self._shards[hash(name) % SHARDS].pop(name, None):
+            self._size -= 1
+
+    def _sweep(self, clock: int) -> None:
+        """Free what has expired among the next few counters, so that no call pays for them all."""
+        tables: list[OrderedDict[Hashable, _Counter] | dict[Hashable, bytes]] = [*self._shards, self._objects]
+        for _ in tables:
+            if self._unswept:
+                break
+            self._sweeps = (self._sweeps + 1) % len(tables)
+            self._unswept = list(tables[self._sweeps])
+        batch = self._unswept[-SWEEP_BATCH:]
+        del self._unswept[-SWEEP_BATCH:]
+        if self._sweeps == SHARDS:
+            spent = [name for name in batch if (counter := self._objects.get(name)) and counter.expires <= clock]
+        else:
+            shard, later = self._shards[self._sweeps], (clock + 1 + _POSITIVE).to_bytes(8, "big")
+            spent = [name for name in batch if shard.get(name, later) < later]
+        for name in spent:
+            self._drop(name)
+        self._newcomers = 0
+        self._sweep_at = clock if spent else clock + SWEEP_PAUSE

@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from ..decision import Decision, Entry
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
+from ..engine.records import Answer, Entry
 from .base import name_of
-from .cas import Call, CasBackend, CasNode, Contended, from_hex
+from .cas import Call, CasNode, CasStore, Contended, from_hex
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 
@@ -16,17 +16,21 @@ LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 _OUTAGE = re.compile("OSError|Connection|Timeout|ServerDown|Unavailable|UnexpectedClose")
 
 
+def is_outage(error: Exception) -> bool:
+    kinds = " ".join(cls.__name__ for cls in type(error).__mro__)
+    return bool(_OUTAGE.search(kinds)) and "Auth" not in kinds
+
+
 class PlainNode(CasNode):
     def __init__(self, cache: Any, label: str, timeout: float) -> None:
         super().__init__(label, timeout)
         self._cache = cache
 
-    def call(self, argument: Call) -> Decision:
+    def call(self, argument: Call) -> Answer:
         try:
             return super().call(argument)
         except Exception as error:
-            kinds = " ".join(cls.__name__ for cls in type(error).__mro__)
-            if not _OUTAGE.search(kinds) or "Auth" in kinds:
+            if not is_outage(error):
                 raise
             # The class only: an unknown backend's message may hold its URL.
             raise StoreUnavailable(type(error).__name__) from error
@@ -58,7 +62,7 @@ def _bare(name: str) -> str:
     return name.partition(" ")[0]
 
 
-class PlainBackend(CasBackend):
+class PlainStore(CasStore):
     def __init__(self, cache: Any, label: str, timeout: float) -> None:
         super().__init__([PlainNode(cache, label, timeout)], lambda name: cache.make_key(name))
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
-from ..decision import (
+from ..engine.errors import StoreUnavailable
+from ..engine.records import (
     BUSY,
     CHARGE,
     LOCAL,
@@ -16,14 +18,16 @@ from ..decision import (
     POLICY,
     REFUND,
     RESET,
-    Decision,
+    Answer,
     Entry,
+    Group,
     Mode,
+    Policy,
+    admitted,
     refunds,
     uncounted,
 )
-from ..errors import StoreUnavailable
-from .base import Backend, Store, wall_clock
+from .base import Answers, Store, wall_clock
 from .breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
 from .denials import Denials
 from .io import PerLoop, Steps, arun, run
@@ -35,7 +39,7 @@ BUSY_WAIT = MICROS // 10
 
 
 class Moved(Exception):
-    """Nothing ran, and the backend now knows a better server for these keys."""
+    """Nothing ran, and the store now knows a better server for these keys."""
 
 
 class Node(ABC):
@@ -45,29 +49,32 @@ class Node(ABC):
         self.breaker = Breaker(label)
 
     @abstractmethod
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        """The store operation, atomically, on entries that `locate` put in one group."""
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+        """The store operation, atomically, on entries that `locate` put in one place."""
 
-    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> list[Decision] | None:
+    def charge(self, groups: Sequence[Group], now: int | None) -> Answers | None:
         """A sync charge without the generators, which cost a tenth of a call. None if nothing ran: use `apply`."""
         return None
 
 
 class Place(NamedTuple):
     node: Node
-    group: Hashable
+    slot: Hashable
 
 
-class Remote(Backend):
+def too_busy(entry: Entry, now: int | None) -> Answer:
+    """Losing every race is not an outage, so it must not let the request through."""
+    return uncounted(entry, wall_clock() if now is None else now, BUSY_WAIT, BUSY)
+
+
+class Remote(Store):
     only_node: Node | None = None  # where `locate` gives the same place for every key
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self.local = MemoryStore()
+        self.local = MemoryStore(name_of=attrgetter("name"))
         self.denials = Denials()
-        self.gate = PerLoop(lambda: asyncio.Semaphore(MAX_IN_FLIGHT))
+        self._gate = PerLoop(lambda: asyncio.Semaphore(MAX_IN_FLIGHT))
 
     @abstractmethod
     def name(self, entry: Entry) -> str:
@@ -77,137 +84,136 @@ class Remote(Backend):
     def locate(self, name: str) -> Place:
         """Where that key lives. Keys with equal places can be changed in one atomic call."""
 
-    def store(self, on_error: str, deny_cache: float = 0) -> Store:
-        return Guard(self, on_error, deny_cache)
-
-
-def too_busy(entries: Sequence[Entry], now: int | None) -> list[Decision]:
-    """Losing every race is not an outage, so it must not let the request through."""
-    return [uncounted(entry, wall_clock() if now is None else now, BUSY_WAIT, BUSY) for entry in entries]
-
-
-class Guard(Store):
-    def __init__(self, backend: Remote, on_error: str, deny_cache: float) -> None:
-        self._backend = backend
-        self._on_error = on_error
-        self._deny_cache = deny_cache
-
-    def apply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        backend = self._backend
-        names = (backend.name(entries[0]),) if len(entries) == 1 else tuple(map(backend.name, entries))
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        self._name_all(groups)
         if mode is not CHARGE:
-            return run(self._steps(names, mode, entries, now))
-        if not self._deny_cache:
-            return self._charge(names, entries, now)
+            return run(self._steps(mode, groups, now))
+        if not groups[0].policy.deny_cache:
+            return self._charge(groups, now)
         asked_at = steady_clock() if now is None else now
-        if repeated := backend.denials.recall(names, entries, asked_at):
-            return repeated
-        decisions = self._charge(names, entries, now)
-        if not all(decisions):
-            backend.denials.remember(names, decisions, asked_at, self._deny_cache)
-        return decisions
+        answers = []
+        for group in groups:
+            if (repeated := self.denials.recall(group, asked_at)) is None:
+                break
+            answers.append(repeated)
+        else:
+            return answers
+        answers = self._charge(groups, now)
+        for group, found in zip(groups, answers, strict=True):
+            if group.policy.deny_cache and not admitted(found):
+                self.denials.remember(group, found, asked_at)
+        return answers
 
-    def _charge(self, names: tuple[str, ...], entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        node = self._backend.only_node
+    async def aapply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        self._name_all(groups)
+        async with await self._gate.get():
+            return await arun(self._steps(mode, groups, now))
+
+    def _name_all(self, groups: Sequence[Group]) -> None:
+        for group in groups:
+            for entry in group.entries:
+                entry.name = self.name(entry)
+
+    def _charge(self, groups: Sequence[Group], now: int | None) -> Answers:
+        node = self.only_node
         if node is not None and not node.breaker.failures:
             recoveries = node.breaker.recoveries
             try:
-                if decisions := node.charge(names, entries, now):
-                    return decisions
+                if answers := node.charge(groups, now):
+                    return answers
             except StoreUnavailable as outage:
                 node.breaker.failed(outage, recoveries)
-                return self._without_store(names, CHARGE, entries, now, outage)
-        return run(self._steps(names, CHARGE, entries, now))
+                return self._without_store(CHARGE, groups, now, outage)
+        return run(self._steps(CHARGE, groups, now))
 
-    async def aapply(self, mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        names = tuple(map(self._backend.name, entries))
-        async with await self._backend.gate.get():
-            return await arun(self._steps(names, mode, entries, now))
-
-    def _steps(
-        self, names: tuple[str, ...], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        backend = self._backend
+    def _steps(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+        entries = [entry for group in groups for entry in group.entries]
         if mode is REFUND:
-            backend.denials.forget(names)
+            for entry in entries:
+                self.denials.forget(entry.name)
         elif mode is RESET:
-            backend.denials.forget()
-            backend.local.apply_to(names, mode, entries, now)
-        together = len(names) == 1 or (backend.only_node and mode is not REFUND)
-        return (self._ask if together else self._ask_in_turn)(names, mode, entries, now)
+            self.denials.forget()
+            self.local.apply(mode, groups, now)
+        if len(entries) == 1 or len({(self.locate(entry.name), entry.local) for entry in entries}) == 1:
+            return (yield from self._ask(mode, groups, now))
+        answers: Answers = []
+        for group in groups:
+            answers.append((yield from self._ask_in_turn(_mode_for(group, mode, answers), group, now)))
+        return answers
 
-    def _ask_in_turn(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        """Charge each group; after a refusal only look at the rest, and give back what was taken."""
-        groups: dict[Hashable, list[int]] = {}
-        for index, name in enumerate(names):
-            groups.setdefault((self._backend.locate(name), entries[index].local), []).append(index)
-        if len(groups) == 1:
-            return (yield from self._ask(names, mode, entries, now))
-        answers: dict[int, Decision] = {}
+    def _ask_in_turn(self, mode: Mode, group: Group, now: int | None) -> Steps[list[Answer]]:
+        """Charge each place; after a refusal only look at the rest, and give back what was taken."""
+        places: dict[Hashable, list[Entry]] = {}
+        for entry in group.entries:
+            places.setdefault((self.locate(entry.name), entry.local), []).append(entry)
+        answers: list[Answer] = []
         try:
-            for indexes in groups.values():
-                refused = mode is CHARGE and not all(answers.values())
-                decisions = yield from self._ask(
-                    [names[i] for i in indexes], PEEK if refused else mode, [entries[i] for i in indexes], now
-                )
-                answers.update(zip(indexes, decisions, strict=True))
+            for entries in places.values():
+                refused = mode is CHARGE and not admitted(answers)
+                answers += (yield from self._ask(PEEK if refused else mode, [Group(entries, group.policy)], now))[0]
         except StoreUnavailable:
-            yield from self._undo(names, answers, now)
+            yield from self._undo(answers, group.policy, now)
             raise
-        if not all(answers.values()):
-            yield from self._undo(names, answers, now)
-        return [answers[index] for index in range(len(names))]
+        if not admitted(answers):
+            yield from self._undo(answers, group.policy, now)
+        return sorted(answers, key=lambda answer: group.entries.index(answer.entry))
 
-    def _undo(self, names: Sequence[str], answers: dict[int, Decision], now: int | None) -> Steps[None]:
-        for index, decision in answers.items():
-            if entries := refunds([decision]):
-                (after,) = yield from self._ask([names[index]], REFUND, entries, now)
-                decision._follow(after)
+    def _undo(self, answers: list[Answer], policy: Policy, now: int | None) -> Steps[None]:
+        for answer in answers:
+            for refund in refunds([answer]):
+                refund.name = answer.entry.name
+                ((after,),) = yield from self._ask(REFUND, [Group([refund], policy)], now)
+                answer.follow(after)
 
-    def _ask(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        if entries[0].local:
-            return self._locally(names, mode, entries, now)
+    def _ask(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+        first = groups[0].entries[0]
+        if first.local:
+            return [self._locally(mode, group, now) for group in groups]
         for _ in range(MAX_HOPS):
-            node = self._backend.locate(names[0]).node
+            node = self.locate(first.name).node
             breaker = node.breaker
             failures, recoveries = breaker.failures, breaker.recoveries
             probing = failures >= FAILURES_TO_OPEN
             if probing and not breaker.start_probe():
-                return self._without_store(names, mode, entries, now, StoreUnavailable(f"{breaker.label} is down"))
-            decisions = None
+                return self._without_store(mode, groups, now, StoreUnavailable(f"{breaker.label} is down"))
+            answers = None
             try:
-                decisions = yield from node.apply(names, mode, entries, now)
+                answers = yield from node.apply(mode, groups, now)
             except Moved:
                 pass
             except StoreUnavailable as outage:
                 breaker.failed(outage, recoveries)
-                return self._without_store(names, mode, entries, now, outage)
+                return self._without_store(mode, groups, now, outage)
             finally:
                 if probing:
                     breaker.end_probe()
             if failures:  # only a call that began after a failure shows that it is over
                 breaker.recovered()
-            if decisions is not None:
-                return decisions
-        return too_busy(entries, now)
+            if answers is not None:
+                return answers
+        return [[too_busy(entry, now) for entry in group.entries] for group in groups]
 
-    def _without_store(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None, outage: StoreUnavailable
-    ) -> list[Decision]:
-        if self._on_error == "raise":
-            raise outage
-        # A refund of what the store took must not free what was counted here.
-        if self._on_error == "local" and mode is not REFUND:
-            return self._locally(names, mode, entries, now)
-        wait = int(COOLDOWN * MICROS) if self._on_error == "deny" else 0
-        return [uncounted(entry, wall_clock() if now is None else now, wait, POLICY) for entry in entries]
+    def _without_store(self, mode: Mode, groups: Sequence[Group], now: int | None, outage: StoreUnavailable) -> Answers:
+        answers: Answers = []
+        for group in groups:
+            on_error = group.policy.on_error
+            if on_error == "raise":
+                raise outage
+            # A refund of what the store took must not free what was counted here.
+            if on_error == "local" and mode is not REFUND:
+                answers.append(self._locally(_mode_for(group, mode, answers), group, now))
+            else:
+                wait = int(COOLDOWN * MICROS) if on_error == "deny" else 0
+                moment = wall_clock() if now is None else now
+                answers.append([uncounted(entry, moment, wait, POLICY) for entry in group.entries])
+        return answers
 
-    def _locally(self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None) -> list[Decision]:
-        decisions = self._backend.local.apply_to(names, mode, entries, now)
-        for decision in decisions:
-            decision._source = LOCAL
-        return decisions
+    def _locally(self, mode: Mode, group: Group, now: int | None) -> list[Answer]:
+        (answers,) = self.local.apply(mode, [group], now)
+        for answer in answers:
+            answer.source = LOCAL
+        return answers
+
+
+def _mode_for(group: Group, mode: Mode, earlier: Answers) -> Mode:
+    return PEEK if mode is CHARGE and group.yields and not all(map(admitted, earlier)) else mode

@@ -11,7 +11,7 @@ from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ..errors import StoreUnavailable
+from ..engine.errors import StoreUnavailable
 
 T = TypeVar("T")
 

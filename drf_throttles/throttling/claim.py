@@ -1,204 +1,132 @@
-"""One throttle's charge for one request, from the store's answer to the settling of it."""
+"""`Claim`: one throttle's charge for one request."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+import sys
+from collections.abc import Sequence
+from typing import Any
 
-from django.utils.translation import gettext_lazy
-from rest_framework.exceptions import APIException
+from rest_framework import throttling as drf
 
-from .. import headers, signals
-from ..algorithms import BLOCK
-from ..decision import (
-    CHARGE,
-    LOCAL,
-    MICROS,
-    NEVER,
-    POLICY,
-    REFUND,
-    STORE,
-    Decision,
-    Entry,
-    Rule,
-    check_cost,
-    refunds,
-    summarise,
-)
-from ..sandbox import sandbox
-from .exchange import require_exchange
-from .options import Options
+from .. import signals
+from ..engine.algorithms import BLOCK
+from ..engine.decision import Decision, decision_of
+from ..engine.records import Answer, Entry, Group, Mode, micros
+from ..limiter.sandbox import sandbox
+from ..stores.base import Store, digest, wall_clock
+from .identity import holds_credential, is_address
+from .parents import Throttle
+from .plan import Plan
+from .rates import Limits
 
-if TYPE_CHECKING:
-    from .base import SimpleRateThrottle
+# In a tuple, where tools that patch `time.time` in every module do not find it.
+_DRF_TIMER = (drf.SimpleRateThrottle.timer,)
 
 
-class ServiceUnavailable(APIException):
-    status_code = 503
-    default_detail = gettext_lazy("Service temporarily unavailable, try again later.")
-    default_code = "service_unavailable"
+class Claim(Group):
+    """Whom to count, under which limits and at what cost; later, the store's answers and what came of them."""
 
-    def __init__(self, wait: float) -> None:
-        super().__init__()
-        self.wait = math.ceil(wait)  # DRF turns this into Retry-After
-
-
-def entries_for(
-    key: object, scope: object, rules: tuple[Rule, ...], ban_ms: int, need: int, cost: int
-) -> tuple[Entry, ...]:
-    # Only short keys are remembered, so that a client cannot fill the memory.
-    make = _recent_entries if type(key) is str and len(key) < 200 else _entries
-    return make(sandbox.salt, key, scope, rules, ban_ms, need, cost)
-
-
-def _entries(
-    salt: str, key: object, scope: object, rules: tuple[Rule, ...], ban_ms: int, need: int, cost: int
-) -> tuple[Entry, ...]:
-    text = f"{salt}D{key}"  # the letter keeps these apart from a Limiter's keys
-    owner = str(key).removeprefix(f"throttle_{scope}_")
-    limits = [Entry(text, owner, rule, need, cost) for rule in rules]
-    return (*limits, Entry(text, owner, BLOCK, 1, 0)) if ban_ms else tuple(limits)
-
-
-_recent_entries: Callable[..., tuple[Entry, ...]] = lru_cache(maxsize=4096)(_entries)
-
-
-class Claim:
-    __slots__ = ("backend", "decisions", "entries", "now", "open", "options", "request", "store", "throttle", "view")
+    answers: Sequence[Answer] = ()
+    party: object = None  # the CombinedThrottle whose members are charged all or none
+    deferred = False  # its throttle has already told DRF to go on, so another must speak for it
+    refused = False
+    waived = False  # refused, but its throttle let the request through
+    wait: float | None = None  # of a deferred refusal
+    unsettled = False
+    recording: bool | None = None  # true while `throttle_success` runs, until it calls its parent
+    error: Exception | None = None  # to raise once the request has been counted
+    block: Answer | None = None  # an operator's, in a peek
 
     def __init__(
-        self,
-        throttle: SimpleRateThrottle,
-        options: Options,
-        entries: Sequence[Entry],
-        now: int | None,
-        request: Any,
-        view: Any,
+        self, throttle: Throttle, plan: Plan, store: Store, key: object, limits: Limits, need: int, cost: int
     ) -> None:
         self.throttle = throttle
-        self.options = options
-        _, self.backend, self.store = options.bind(throttle.cache)
-        self.entries = entries
-        self.now = now
-        self.request = request
-        self.view = view
-        self.decisions: list[Decision] = []
-        self.open = False  # charged, and not yet settled
+        self.plan = plan
+        self.store = store
+        self.key = key
+        self.scope = scope = throttle.scope
+        self.now = now = clock_of(throttle)
+        self.request: Any = None
+        self.view: Any = None
+        self.policy = plan.policy
+        self.yields = False
+        rules, has_calendar = limits
+        self.spared = has_calendar or plan.settings.ALL_OR_NOTHING  # the charge, if any throttle refuses the request
+        if has_calendar:
+            rules = tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
+        text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
+        owner = f"{key}".removeprefix(f"throttle_{scope}_")
+        self.entries = entries = []
+        for rule in rules:
+            entries.append(Entry(text, owner, rule, need, cost))
+        if plan.ban_ms:
+            entries.append(Entry(text, owner, BLOCK, 1, 0))
 
-    def can_share_call(self, other: Claim) -> bool:
-        if self.backend is not other.backend or self.options.on_store_error != other.options.on_store_error:
-            return False
-        if self.now is not other.now and self.throttle.timer != other.throttle.timer:
-            return False
-        # One call reads every key before it writes any, so it cannot charge one twice.
-        return self.entries[0].key != other.entries[0].key or {entry.rule.tag for entry in self.entries}.isdisjoint(
-            entry.rule.tag for entry in other.entries
+    @property
+    def decision(self) -> Decision:
+        return decision_of(self.answers, self.scope)
+
+    @property
+    def identity(self) -> str:
+        return shown_identity(self.throttle, self.plan, self.key, self.request)
+
+    def event(self, outcome: str, decision: Decision | None = None, threshold: float | None = None) -> signals.Event:
+        return signals.Event(
+            outcome=outcome,
+            store=self.store.label,
+            scope=self.scope,
+            decision=self.decision if decision is None else decision,
+            throttle=self.throttle,
+            request=self.request,
+            view=self.view,
+            identity=self.identity,
+            threshold=threshold,
         )
 
-    def conclude(self, decisions: list[Decision]) -> bool:
-        """Act on the store's answer, and say whether the request may go on."""
-        throttle, options = self.throttle, self.options
-        if options.ban_ms:
-            decisions = self._with_ban(decisions)
-        self.decisions = decisions
-        decision = throttle.decision = decisions[0] if len(decisions) == 1 else summarise(decisions)
-        if self.now is None:
-            throttle.now = decision._now / MICROS
-        self.publish()
-        if options.needs_middleware:
-            self.open = decision.allowed
-            require_exchange(self.request, throttle).claims.append(self)
-        if decision.allowed:
-            if signals.decided.receivers:
-                self._announce("allowed")
-            return True
-        if decision._source is POLICY:
-            self._announce("unavailable")
-            raise ServiceUnavailable(decision.reset_after)
-        self._announce("shadow_refused" if options.shadow else "refused")
-        return options.shadow or throttle.throttle_failure()
-
-    def publish(self) -> None:
-        throttle = self.throttle
-        # With no store, there is no quota to report.
-        if self.options.headers and throttle.decision is not None and self.decisions[0]._source is not POLICY:
-            headers.publish(self.view, self.decisions, throttle.scope, throttle._unit, self.options.headers)
-
-    def _announce(self, outcome: str) -> None:
-        if signals.decided.receivers:
-            throttle = self.throttle
-            event = signals.Event(
-                outcome=outcome,
-                store=self.backend.label,
-                scope=throttle.scope,
-                decision=throttle.decision,
-                throttle=throttle,
-                request=self.request,
-                view=self.view,
-            )
-            signals.decided.send_robust(type(throttle), event=event)
-
-    def _with_ban(self, decisions: list[Decision]) -> list[Decision]:
-        *limits, ban = decisions
-        # A cost that can never fit, or a busy store, is no sign of abuse.
-        wait = max((d._retry for d in limits if d._source in (STORE, LOCAL)), default=0)
-        if ban and wait > 0:
-            # A ban that ended before the limit allowed again would start anew at the next retry.
-            length = max(self.options.ban_ms, -(-wait // 1000))
-            (ban,) = self.store.apply(CHARGE, [ban._entry.asking(1, length)], self.now)
-        return fold_ban([*limits, ban])
-
-    def give_back(self) -> None:
-        self.open = False
-        self._refund(refunds(self.decisions))
-
-    def settle(self, response: Any) -> None:
-        """Correct the charge now that the response is known; None if there will be none."""
-        if not self.open:
-            return
-        self.open = False
-        throttle, options = self.throttle, self.options
-        if throttle._holds_slot:
-            self._refund(refunds(self.decisions), follow=False)
-            return
-        if response is None:
-            return
-        charged = final = self.entries[0].cost
-        if options.counted_statuses and response.status_code not in options.counted_statuses:
-            final = 0
-        elif options.has_final_cost:
-            final = check_cost(throttle.get_final_cost(self.request, response))
-        if final < charged:
-            self._refund(refunds(self.decisions, charged - final))
-        elif final > charged:
-            debts = [decision._entry.asking(0, final - charged) for decision in self.decisions]
-            self._follow(self.store.apply(CHARGE, debts, self.throttle._clock()))
-
-    def _refund(self, entries: list[Entry], follow: bool = True) -> None:
-        if entries:
-            after = self.store.apply(REFUND, entries, self.throttle._clock())
-            if follow:
-                self._follow(after)
-
-    def _follow(self, after: Sequence[Decision]) -> None:
-        later = {decision._entry.rule: decision for decision in after}
-        for decision in self.decisions:
-            if decision._entry.rule in later:
-                decision._follow(later[decision._entry.rule])
+    def ask(self, mode: Mode, entries: Sequence[Entry]) -> list[Answer]:
+        """A further call about this claim's counters."""
+        return self.store.apply(mode, [Group(entries, self.policy)], clock_of(self.throttle))[0]
 
 
-def fold_ban(decisions: list[Decision]) -> list[Decision]:
-    """The limits' decisions, each made to refuse for as long as a ban among them lasts."""
-    *limits, ban = decisions
-    if ban._entry.rule is not BLOCK:
-        return decisions
-    if not ban.remaining:
-        for decision in limits:
-            if ban._source is POLICY and decision.allowed:
-                decision._source = POLICY
-            decision._reset = max(ban._reset, 0 if decision.remaining else decision._reset)
-            decision._retry = NEVER if decision._retry == NEVER else max(decision._retry, ban._reset)
-            decision.allowed, decision.remaining = False, 0
-    return limits
+def claim_of(throttle: object) -> Claim | None:
+    claim: Claim | None = getattr(throttle, "drf_throttles_claim", None)
+    return claim
+
+
+def clock_of(throttle: Throttle) -> int | None:
+    """The time to give the store; None to use its own."""
+    timer = throttle.timer
+    if timer is not _DRF_TIMER[0]:
+        return micros(timer())
+    # time-machine moves this process's clock, which DRF's classes read, but not the store's.
+    if "time_machine" in sys.modules and sandbox.now is None and _travelling():
+        return wall_clock()
+    return sandbox.now
+
+
+def _travelling() -> bool:
+    hatch = getattr(sys.modules["time_machine"], "escape_hatch", None)
+    return bool(hatch and hatch.is_travelling())
+
+
+def key_of(throttle: Throttle, identity: object) -> str:
+    if throttle.cache_format == "throttle_%(scope)s_%(ident)s":  # DRF's own, in a third of the time
+        return f"throttle_{throttle.scope!s}_{identity!s}"
+    return throttle.cache_format % {"scope": throttle.scope, "ident": identity}
+
+
+def identity_in(key: object, throttle: Throttle) -> str:
+    """The identity in a key, or all of a key that the class made in its own way."""
+    try:
+        before, _, after = key_of(throttle, "\0").partition("\0")
+    except (KeyError, TypeError, ValueError):  # a cache_format with fields of its own
+        return str(key)
+    return str(key).removeprefix(before).removesuffix(after)
+
+
+def shown_identity(throttle: Throttle, plan: Plan, key: object, request: object) -> str:
+    """Whom a key counts, as events and the console may show it: a digest where that may be a secret."""
+    identity, secret = identity_in(key, throttle), plan.before_auth or plan.meter.secret
+    if (identity.isdigit() and len(identity) < 8 and not secret) or all(map(is_address, identity.split(","))):
+        return identity
+    return digest(identity) if secret or (plan.has_own_identity and holds_credential(identity, request)) else identity

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import decorators
-from ..identity import credential_ident
-from ..rules import EXEMPTED
-from . import parents
+from ..engine.rules import EXEMPTED
+from . import claiming, lineup, parents, pipeline
 from .base import SimpleRateThrottle, cache_key
+from .identity import credential_ident
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
@@ -48,16 +47,9 @@ class ScopedRateThrottle(SimpleRateThrottle, parents.Scoped):
     def get_cache_key(self, request: Request, view: APIView) -> str | None:
         return cache_key(ScopedRateThrottle, self, request, view)
 
+    @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return not self._bind(request, view) or super().allow_request(request, view)
-
-    def _bind(self, request: Any, view: Any) -> bool:
-        if decorators.in_use:
-            decorators.apply_options(view, getattr(request, "method", ""))
-        self.scope = getattr(view, self.scope_attr, None)
-        if self.scope:
-            self._use_rate(self.get_rate())
-        return bool(self.scope)
+        return pipeline.check(self, request, view, claiming.claim_scoped)
 
 
 class BurstRateThrottle(UserRateThrottle):

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
-from .. import decorators
-from ..decision import CHARGE, PEEK, Decision, Entry, Mode, summarise
+from ..engine.decision import Decision, summarise
+from . import claiming, headers, lineup, pipeline, reading
 from .base import BaseThrottle, SimpleRateThrottle
-from .claim import Claim
+from .claim import Claim, claim_of
 from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
-from .options import ATTRIBUTES
+from .exchange import Exchange
+from .marks import apply_marks
+from .plan import READERS, plan_of
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
     from rest_framework.views import APIView
 
-_HANDED_DOWN = (*ATTRIBUTES, "cache", "timer", "THROTTLE_RATES")
+_OPTIONS = (*READERS, "cost")
+_HANDED_DOWN = (*_OPTIONS, "cache", "timer", "THROTTLE_RATES")
 _handed_down = attrgetter(*_HANDED_DOWN)
-_OUR_CHECKS = (SimpleRateThrottle.allow_request, ScopedRateThrottle.allow_request)
+_CLAIMERS: dict[object, pipeline.Claimer] = {
+    SimpleRateThrottle.allow_request: claiming.claim,
+    ScopedRateThrottle.allow_request: claiming.claim_scoped,
+}
 
 
 class CombinedThrottle(BaseThrottle):
@@ -39,147 +46,116 @@ class CombinedThrottle(BaseThrottle):
     on_store_error: Any = None
     counted_statuses: Any = None
     before_auth: Any = None
+    alert_at: Any = None
     cache: Any = None
     timer: Any = None
     THROTTLE_RATES: Any = None
 
     _ours: Sequence[SimpleRateThrottle] = ()
-    _refusers: Sequence[Any] = ()
+    _refusers: Sequence[drf.BaseThrottle] = ()  # of those that are asked by themselves
 
+    @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        if decorators.in_use:
-            decorators.apply_options(view, getattr(request, "method", ""))
-        members = self._members()
-        if hasattr(type(request), "is_before_auth"):
+        return pipeline.check(self, request, view, CombinedThrottle._claim)
+
+    def _claim(self, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
+        apply_marks(view, request)
+        members = members_of(self)
+        if getattr(exchange, "early", False):
             members = list(filter(wants_before_auth, members))
-        ours, claims, loners, shadows = [], [], [], []
+        own: list[Claim] = []
+        ours, loners, shadows = [], [], []
         for member in members:
             member.__init__()
             if not isinstance(member, SimpleRateThrottle):
-                loners.append(member)
-            elif member.shadow:
+                if not exchange.peeking:  # it cannot be asked without being charged
+                    loners.append(member)
+            elif (plan := plan_of(member)).shadow:
                 shadows.append(member)
             else:
                 ours.append(member)
-                if type(member).allow_request not in _OUR_CHECKS or member._records_itself():
+                if (claimer := _CLAIMERS.get(type(member).allow_request)) and not plan.keeps_own_list:
+                    claimer(member, request, view, exchange, own)
+                else:
                     loners.insert(0, member)  # before the foreign ones, which cannot be refunded
-                elif member._bind(request, view) and isinstance(claim := member._claim(request, view), Claim):
-                    claims.append(claim)
-        self._ours = ours
+        self._ours, self._refusers = ours, []
+        spared = any(claim.spared for claim in own)
+        for claim in own:
+            claim.party, claim.spared = self, spared
+        if loners or shadows:
+            return self._ask_in_turn(own, loners, shadows, request, view, exchange)
+        claims += own
+        return True
+
+    def _ask_in_turn(
+        self, own: list[Claim], loners: list[Any], shadows: list[Any], request: Any, view: Any, exchange: Exchange
+    ) -> bool:
         admitted = False
+        refusers = self._refusers = list[drf.BaseThrottle]()
         try:
-            self._refusers = refusers = _charge(claims)
+            refused = bool(pipeline.conclude(own, exchange))
             for member in loners:
                 # After a refusal, ask only those whose charge can be taken back, to learn their wait.
-                refundable = member in ours and not member._records_itself()
-                if (refundable or not refusers) and not member.allow_request(request, view):
+                refundable = member in self._ours and not plan_of(member).keeps_own_list
+                if (refundable or not (refused or refusers)) and not member.allow_request(request, view):
                     refusers.append(member)
-            admitted = not refusers
+            admitted = not (refused or refusers)
         finally:
             if not admitted:
-                for member in ours:
-                    if member._claimed:
-                        member._claimed.give_back()
-                        member._claimed.publish()
-        if admitted:
-            for member in shadows:
-                member.allow_request(request, view)
+                for claim in filter(None, map(claim_of, self._ours)):
+                    pipeline.give_back(claim)
+                headers.publish(exchange.claims.values(), view)
+        for member in shadows if admitted else ():
+            member.allow_request(request, view)
         return admitted
 
     @property
     def decision(self) -> Decision | None:
-        decisions = [member.decision for member in self._ours if member.decision is not None]
-        return summarise(decisions) if decisions else None
+        claims = [claim for claim in map(claim_of, self._ours) if claim and claim.answers]
+        return summarise([limit for claim in claims for limit in claim.decision.limits]) if claims else None
 
     def wait(self) -> float | None:
         """Until all would pass; None if one of ours never can."""
-        waits = [(member.wait(), getattr(member, "decision", None)) for member in self._refusers]
-        if any(wait is None and isinstance(decision, Decision) for wait, decision in waits):
+        claims = filter(None, map(claim_of, self._ours))
+        refusers = [claim.throttle for claim in claims if claim.party is self and claim.refused and not claim.waived]
+        waits = [(member.wait(), claim_of(member)) for member in [*refusers, *self._refusers]]
+        if any(wait is None and claim for wait, claim in waits):
             return None
         return max((wait for wait, _ in waits if wait is not None), default=None)
-
-    def _members(self) -> list[Any]:
-        """Instances with the handed-down attributes set. Their `__init__` has not run."""
-        classes, values = self.throttles, _handed_down(self)
-        if not classes or not isinstance(classes, (list, tuple)):
-            raise self._bad_members()
-        shared = {}
-        if values.count(None) < len(values):
-            shared = {name: value for name, value in zip(_HANDED_DOWN, values, strict=True) if value is not None}
-        members = []
-        for cls in classes:
-            if not isinstance(cls, type):
-                raise self._bad_members()
-            member: Any = object.__new__(cls)
-            if shared and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
-                vars(member).update(shared)
-            elif shared and (lost := [name for name in ("methods", "shadow", "before_auth") if shared.get(name)]):
-                raise ImproperlyConfigured(f"{type(self).__name__}.{lost[0]} cannot apply to {cls.__name__}.")
-            if type(member).allow_request is CombinedThrottle.allow_request:
-                member.__init__()
-                members += member._members()
-            else:
-                members.append(member)
-        return members
-
-    def _bad_members(self) -> ImproperlyConfigured:
-        return ImproperlyConfigured(f"{type(self).__name__}.throttles must be a list of throttle classes.")
 
 
 class BurstSustainedRateThrottle(CombinedThrottle):
     throttles = (BurstRateThrottle, SustainedRateThrottle)
 
 
-def wants_before_auth(throttle: Any) -> bool:
-    if isinstance(throttle, CombinedThrottle):
-        return any(map(wants_before_auth, throttle._members()))
-    return isinstance(throttle, SimpleRateThrottle) and bool(throttle.before_auth)
-
-
-def _charge(claims: list[Claim]) -> list[Any]:
-    """Ask for all the claims in as few calls as their stores allow. Return the throttles that refuse."""
-    while True:
-        admitted = True
-        for batch in _batches(claims):
-            admitted = _ask(batch, CHARGE if admitted else PEEK) and admitted
-        if admitted:
-            for claim in claims:
-                claim.conclude(claim.decisions)
-            return []
-        refused = [claim for claim in claims if not all(claim.decisions)]
-        claims = [claim for claim in claims if claim not in refused]
-        refusers = [claim.throttle for claim in refused if not claim.conclude(claim.decisions)]
-        for claim in claims:
-            if refusers:
-                claim.conclude(claim.decisions)
-            else:  # every throttle_failure() waved it through, so the others must still count it
-                claim.give_back()
-        if refusers:
-            return refusers
-
-
-def _batches(claims: list[Claim]) -> list[list[Claim]]:
-    batches: list[list[Claim]] = []
-    for claim in claims:
-        for batch in batches:
-            if all(map(claim.can_share_call, batch)):
-                batch.append(claim)
-                break
+def members_of(combined: CombinedThrottle) -> list[Any]:
+    """Instances with the handed-down attributes set. Their `__init__` has not run."""
+    classes, values, name = combined.throttles, _handed_down(combined), type(combined).__name__
+    if not classes or not isinstance(classes, (list, tuple)) or not all(isinstance(cls, type) for cls in classes):
+        raise ImproperlyConfigured(f"{name}.throttles must be a list of throttle classes.")
+    shared = {}
+    if values.count(None) < len(values):
+        pairs = [(key, value) for key, value in zip(_HANDED_DOWN, values, strict=True) if value is not None]
+        shared = {key: value for key, value in pairs if key not in _OPTIONS or not reading.is_theirs(key, value)}
+    members = []
+    for cls in classes:
+        member: Any = object.__new__(cls)
+        if shared and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
+            for key, value in shared.items():
+                with suppress(AttributeError):  # a member's own property wins
+                    setattr(member, key, value)
+        elif shared and (lost := [key for key in ("methods", "shadow", "before_auth") if shared.get(key)]):
+            raise ImproperlyConfigured(f"{name}.{lost[0]} cannot apply to {cls.__name__}.")
+        if type(member).allow_request is CombinedThrottle.allow_request:
+            member.__init__()
+            members += members_of(member)
         else:
-            batches.append([claim])
-    return batches
+            members.append(member)
+    return members
 
 
-def _ask(batch: list[Claim], mode: Mode) -> bool:
-    first = batch[0]
-    entries: list[Entry] = []
-    for claim in batch:
-        entries += claim.entries
-        if not claim.options.deny_cache:  # one that may not be answered from memory decides for all
-            first = claim
-    decisions = first.store.apply(mode, entries, first.now)
-    start = 0
-    for claim in batch:
-        claim.decisions = decisions[start : start + len(claim.entries)]
-        start += len(claim.entries)
-    return all(decisions)
+def wants_before_auth(throttle: object) -> bool:
+    if isinstance(throttle, CombinedThrottle):
+        return any(map(wants_before_auth, members_of(throttle)))
+    value = isinstance(throttle, SimpleRateThrottle) and throttle.before_auth
+    return bool(value) and not reading.is_theirs("before_auth", value)

@@ -1,26 +1,56 @@
-"""What the middleware and the throttles share about one request."""
+"""What the throttles and the middleware know about one request."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
 from django.core.exceptions import ImproperlyConfigured
 
-if TYPE_CHECKING:
-    from .claim import Claim
+from .claim import Claim
+from .parents import Throttle
 
 MIDDLEWARE = "drf_throttles.middleware.ThrottleMiddleware"
 
 
 class Exchange:
+    waiting: list[Claim] | None = None  # for the last of the classes side by side to hand to the store
+    followed: object = None  # the throttle that `check_all` lets wait for the next
+    peeking = False  # look, and neither charge nor refuse
+
     def __init__(self) -> None:
-        self.claims: list[Claim] = []  # to settle once the response is known
-        self.checked: dict[type, Any] = {}  # the throttles that ran before authentication
-        self.bytes_sent = 0
+        # The latest per counter, since a test may send one request object many times.
+        self.claims: dict[tuple[object, str], Claim] = {}
+
+    def of_view(self, view: object) -> list[Claim]:
+        return [claim for claim in self.claims.values() if claim.view is view]
 
 
-def require_exchange(request: Any, throttle: object) -> Exchange:
-    exchange: Exchange | None = getattr(request, "_throttle_exchange", None)
-    if exchange is None:
+class WatchedExchange(Exchange):
+    """Of a request that goes through the middleware."""
+
+    early = False  # authentication has not run yet
+    routed: object = None  # the class of the view that the URLconf chose
+    bytes_sent = 0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.to_settle: list[Claim] = []
+        self.checked: dict[type, Throttle] = {}  # the throttles that ran before authentication
+
+
+def exchange_of(request: object) -> Exchange:
+    request = getattr(request, "_request", request)
+    exchange = getattr(request, "drf_throttles", None)
+    return exchange if isinstance(exchange, Exchange) else attach(request, Exchange())
+
+
+def attach(request: object, exchange: Exchange) -> Exchange:
+    try:  # noqa: SIM105 - suppress() costs more than the rest of this
+        getattr(request, "_request", request).drf_throttles = exchange  # type: ignore[attr-defined]
+    except AttributeError:
+        pass  # a test's stand-in for a request
+    return exchange
+
+
+def watched(exchange: Exchange, throttle: object) -> WatchedExchange:
+    if not isinstance(exchange, WatchedExchange):
         raise ImproperlyConfigured(f"{type(throttle).__name__} needs {MIDDLEWARE!r} in MIDDLEWARE.")
     return exchange

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
 
-from ..decision import Rule
-from ..rates import MAX_COUNT, Rate
+from ..engine.rates import MAX_COUNT, Rate
+from .base import own_cost
 from .classes import UserRateThrottle
-from .exchange import require_exchange
-from .options import Options
+from .exchange import exchange_of, watched
+from .parents import Meter
 
 if TYPE_CHECKING:
     from django.http.response import HttpResponseBase
@@ -25,7 +25,7 @@ class BandwidthRateThrottle(UserRateThrottle):
     """Counts the bytes of request and response bodies, at a rate such as "50MB/hour"."""
 
     scope = "bandwidth"
-    _unit = "content-bytes"
+    drf_throttles_meter = Meter("content-bytes")
 
     def get_cost(self, request: Request, view: APIView) -> int:
         body = getattr(getattr(request, "_request", request), "_stream", None)
@@ -41,7 +41,7 @@ class BandwidthRateThrottle(UserRateThrottle):
             return 0  # Django reads no body then
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
-        return super().get_final_cost(request, response) + require_exchange(request, self).bytes_sent
+        return super().get_final_cost(request, response) + watched(exchange_of(request), self).bytes_sent
 
 
 class RecordRateThrottle(UserRateThrottle):
@@ -68,8 +68,7 @@ class ConcurrencyThrottle(UserRateThrottle):
     max_in_flight: int | None = None
     lease: float = 60
 
-    _unit = "concurrent-requests"
-    _holds_slot = True
+    drf_throttles_meter = Meter("concurrent-requests", holds_slot=True)
 
     def get_rate(self) -> Any:
         if self.max_in_flight is None and self.scope in self.THROTTLE_RATES:
@@ -82,12 +81,7 @@ class ConcurrencyThrottle(UserRateThrottle):
             ) from None
 
     def get_cost(self, request: Request, view: APIView) -> int:
-        return self.cost
+        return own_cost(self)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
         return 0
-
-    def _rules(self, rate: Any, options: Options) -> tuple[Rule, ...]:
-        if options.algorithm != "sliding_log":  # any other would free slots that are still held
-            raise ImproperlyConfigured(f"{type(self).__name__}.algorithm must stay 'sliding_log'.")
-        return super()._rules(rate, options)

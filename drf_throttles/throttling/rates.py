@@ -6,15 +6,18 @@ import inspect
 import math
 import re
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
-from ..decision import Rule
-from ..rates import MAX_COUNT, Rate, parse_rates
-from ..rules import rates_of, rules_of
+from ..engine.algorithms import Rule
+from ..engine.rates import MAX_COUNT, Rate, parse_rates
+from ..engine.rules import has_calendar, rates_of, resolve, rules_of
+from .parents import Throttle
 
 Pair = tuple[Any, Any]
 
@@ -29,7 +32,45 @@ class BadValue(ImproperlyConfigured, ValueError):
     """A bad rate or cost. Also a ValueError, which is what DRF raises for most bad rates."""
 
 
-def function_of(rate: Any, throttle: object = None) -> Any:
+class Limits(NamedTuple):
+    rules: tuple[Rule, ...]
+    has_calendar: bool
+
+
+def bad_rate(throttle: Throttle, error: ValueError) -> BadValue:
+    scope = f" (scope {throttle.scope!r} in DEFAULT_THROTTLE_RATES)" if throttle.scope else ""
+    return BadValue(f"{type(throttle).__name__}.rate{scope}: {error}")
+
+
+def use_rate(throttle: Throttle, rate: object) -> None:
+    throttle.rate = rate
+    throttle.num_requests, throttle.duration = throttle.parse_rate(rate)
+
+
+def limits_of(throttle: Throttle, algorithm: str | None, default: str, request: object, view: object) -> Limits:
+    """The throttle's limits for this request."""
+    rate, find = throttle.rate, _limits_again
+    if type(rate) is not str or "/" not in rate:
+        try:
+            function = function_of(rate, throttle)
+        except ValueError as error:
+            raise bad_rate(throttle, error) from error
+        if function:
+            rate = resolve(function, request, view)
+            if isinstance(rate, str) and " from " in rate:
+                with suppress(ValueError):
+                    rate = parse_rates(rate)
+            throttle.num_requests, throttle.duration = throttle.parse_rate(rate)
+        if function and not isinstance(rate, str):  # each customer may have their own, so they are not remembered
+            find = _limits
+        rate = tuple(rate) if type(rate) is list else rate
+    try:
+        return find(rate, throttle.num_requests, throttle.duration, algorithm, default)
+    except ValueError as error:
+        raise bad_rate(throttle, error) from error
+
+
+def function_of(rate: object, throttle: object = None) -> Callable[..., object] | None:
     """The function that `rate` is or names; None for a fixed rate."""
     if isinstance(rate, str):
         if "/" in rate or not _DOTTED_PATH.fullmatch(rate):
@@ -43,7 +84,7 @@ def function_of(rate: Any, throttle: object = None) -> Any:
     return rate if callable(rate) else None
 
 
-def _imported(path: str) -> Any:
+def _imported(path: str) -> object:
     try:
         function = import_string(path)
     except ImportError as error:
@@ -54,7 +95,7 @@ def _imported(path: str) -> Any:
 
 
 @lru_cache(maxsize=512)
-def takes(function: Any, count: int, exactly: bool = False) -> bool:
+def takes(function: Callable[..., object], count: int, exactly: bool = False) -> bool:
     """Whether `count` positional arguments suit it; with `exactly`, and no fewer."""
     try:
         inspect.signature(function, follow_wrapped=False).bind(*range(count))
@@ -63,7 +104,7 @@ def takes(function: Any, count: int, exactly: bool = False) -> bool:
     return not exactly or not takes(function, count - 1)
 
 
-def pair_of(rate: Any) -> Pair:
+def pair_of(rate: object) -> Pair:
     """DRF's pair for the first limit; (None, None) where there is no limit, or none yet."""
     return (None, None) if callable(rate) else _first(rates_of(rate))
 
@@ -98,9 +139,9 @@ def misread(text: str) -> str | None:
     return None
 
 
-@lru_cache(maxsize=1024)
-def rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tuple[Rule, ...]:
+def _limits(rate: object, count: object, duration: object, algorithm: str | None, default: str) -> Limits:
     """The whole rate, unless a subclass made the pair differ from it."""
+    pair = count, duration
     try:
         rates = rates_of(rate)
     except ValueError:
@@ -109,7 +150,11 @@ def rules_for(rate: Any, pair: Pair, algorithm: str | None, default: str) -> tup
         rates = ()  # a spelling that only the subclass's own parse_rate knows
     if pair != _first(rates):
         rates = (_rate_of_pair(*pair),)
-    return rules_of(rates, algorithm, default)
+    rules = rules_of(rates, algorithm, default)
+    return Limits(rules, has_calendar(rules))
+
+
+_limits_again: Callable[[object, object, object, str | None, str], Limits] = lru_cache(maxsize=1024)(_limits)
 
 
 def _rate_of_pair(count: Any, duration: Any) -> Rate:

@@ -13,7 +13,7 @@ import pytest
 
 from ..helpers import ALGORITHMS, MIDNIGHT
 from ..servers import ROOT
-from ..stores import STORES
+from ..setups import STORES
 from . import worker
 from .raw import SHARED
 

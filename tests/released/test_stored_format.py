@@ -157,7 +157,7 @@ KEYS = [
     ("thr1:LyxndLlXpYIZyr5t:l1m30s{F9fz}", from_address("2001:DB8:0:1::9")),
     ("thr1:LyxndLlXpYIZyr5t:l1m30s{F9fz}", from_address("2001:0db8:0000:0001:a:b:c:d")),
     ("thr1:2xV0A7lFcy4YBa4Z:l1m30s{sZAe}", from_address("2001:db8::9")),
-    ("thr1:jbF0NhUecLpIeRjS:l1m30s{XU_p}", from_address("2001:0:0:1::5")),
+    ("thr1:OHRG-I5Ne1ktDpK0:l1m30s{Iiph}", from_address("3fff:0:0:1::5")),
     ("thr1:4xaZ9-78ZSQ4gKuq:l1m30s{bR5a}", from_address("::1")),
     ("thr1:YOj8DSnbDyTZ3Cs1:l1m30s{xT47}", through(GlobalRateThrottle)),
     ("thr1:_EkRM350oinM0HSF:l1m30s{sXMa}", through(CredentialRateThrottle, auth="token")),

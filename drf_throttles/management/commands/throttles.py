@@ -6,14 +6,16 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
-from ... import operations, routes
-from ...decision import PEEK, RESET, Decision
-from ...errors import StoreUnavailable
-from ...grammar import write_period
-from ...rules import rates_of
-from ...throttling import SimpleRateThrottle
-from ...throttling.options import options_of
+from ...engine.decision import Decision, answer_of
+from ...engine.errors import StoreUnavailable
+from ...engine.grammar import write_period
+from ...engine.records import PEEK, RESET
+from ...engine.rules import rates_of
+from ...inspection import operations, routes
+from ...throttling.base import SimpleRateThrottle
+from ...throttling.plan import plan_of
 from ...throttling.rates import function_of
+from ...throttling.reading import is_custom
 
 
 class Command(BaseCommand):
@@ -25,6 +27,7 @@ class Command(BaseCommand):
         parser.add_argument("scope", nargs="?")
         parser.add_argument("identity", nargs="?", help="A user's primary key, or an address.")
         parser.add_argument("--rate", help="The client's rate, for a scope whose rate is a function.")
+        parser.add_argument("--key", help="In place of the identity: what the class's own get_cache_key returns.")
         parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -37,27 +40,28 @@ class Command(BaseCommand):
         self.stdout.write(json.dumps(report, indent=2) if options["as_json"] else "\n".join(lines))
 
     def _client(
-        self, action: str, scope: str | None, identity: str | None, rate: str | None, **options: Any
+        self, action: str, scope: str | None, identity: str | None, rate: str | None, key: str | None, **options: Any
     ) -> tuple[Any, list[str]]:
-        if scope is None or identity is None:
-            raise CommandError(f"Usage: throttles {action} SCOPE IDENTITY [--rate RATE] [--json]")
+        if scope is None or (identity is None) == (key is None):
+            raise CommandError(f"Usage: throttles {action} SCOPE IDENTITY|--key KEY [--rate RATE] [--json]")
         throttles = operations.throttles_for(scope, rate)
         for throttle in throttles:
             # An answer from this process's memory would mislead.
             throttle.on_store_error, throttle.shadow = "raise", False
-            if options_of(throttle).backend(throttle.cache).per_process:
+            if routes.store_of(throttle).per_process:
                 raise CommandError(
                     f"Scope {scope!r} is counted in LocMemCache, which is per-process: this command cannot reach "
                     "the counters of a running server. Use a shared cache, or restart the server to reset them."
                 )
-            if routes.is_custom(type(throttle), "get_cache_key"):
-                self.stderr.write(f"{type(throttle).__name__} makes its own keys; this assumes its cache_format.")
-        decisions = operations.apply(PEEK, throttles, identity)
+            if key is None and is_custom(type(throttle), "get_cache_key"):
+                name = type(throttle).__name__
+                self.stderr.write(f"{name} makes its own keys; this assumes its cache_format. If not, give --key.")
+        decisions = operations.apply(PEEK, throttles, identity, key)
         if decisions and all(decision.remaining == decision.limit for decision in decisions):
             self.stderr.write("Nothing is counted for this identity. A user is named by primary key, not by name.")
         if action == "reset":
-            decisions = operations.apply(RESET, throttles, identity)
-        limits = list(map(_limit, decisions))
+            decisions = operations.apply(RESET, throttles, identity, key)
+        identity, limits = identity or key, list(map(_limit, decisions))
         lines = [f"{'Reset ' if action == 'reset' else ''}{identity} in {scope}:"]
         for limit in limits:
             state = "allowed" if limit["allowed"] else "refused"
@@ -69,7 +73,7 @@ class Command(BaseCommand):
 
 def _limit(decision: Decision) -> dict[str, Any]:
     fields = ("allowed", "limit", "remaining", "reset_after", "retry_after")
-    period = write_period(decision._entry.rule.period // 1000)
+    period = str(decision.rate.calendar or write_period(answer_of(decision).entry.rule.period // 1000))
     return {"period": period, **{field: getattr(decision, field) for field in fields}}
 
 
@@ -97,7 +101,7 @@ def _list() -> tuple[Any, list[str]]:
 
 
 def _counts(throttle: Any, method: str) -> bool:
-    return not isinstance(throttle, SimpleRateThrottle) or method in (options_of(throttle).methods or [method])
+    return not isinstance(throttle, SimpleRateThrottle) or method in (plan_of(throttle).methods or [method])
 
 
 def _describe(throttle: Any) -> dict[str, Any]:
@@ -107,7 +111,7 @@ def _describe(throttle: Any) -> dict[str, Any]:
         "class": type(throttle).__name__,
         "scope": getattr(throttle, "scope", None),
         "rate": _rate(throttle),
-        "store": options_of(throttle).backend(throttle.cache).label if ours else other,
+        "store": routes.store_of(throttle).label if ours else other,
     }
 
 
@@ -119,6 +123,6 @@ def _rate(throttle: Any) -> str:
         if function := function_of(rate, throttle):
             return f"function {getattr(function, '__name__', type(function).__name__)}"
         text = "; ".join(map(str, rates_of(rate))) or "unlimited"
-        return f"{text}, unless the class changes it" if routes.is_custom(type(throttle), "allow_request") else text
+        return f"{text}, unless the class changes it" if is_custom(type(throttle), "allow_request") else text
     except (ValueError, ImproperlyConfigured) as error:
         return f"error: {error}"

@@ -6,17 +6,17 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from ..base import Backend
-from .cluster import ClusterBackend
-from .node import RedisBackend, RedisNode, SentinelNode, ShardedBackend
+from ..base import Store
+from .cluster import ClusterStore
+from .node import RedisNode, RedisStore, SentinelNode, ShardedStore
 from .server import Server
 
 
-def for_client(client: Any, make_key: Callable[[str], str], timeout: float) -> Backend:
-    return RedisBackend(_node(client.connection_pool, timeout), make_key)
+def for_client(client: Any, make_key: Callable[[str], str], timeout: float) -> Store:
+    return RedisStore(_node(client.connection_pool, timeout), make_key)
 
 
-def for_django_redis(cache: Any, make_key: Callable[[str], str], timeout: float) -> Backend:
+def for_django_redis(cache: Any, make_key: Callable[[str], str], timeout: float) -> Store:
     """django-redis, or django-valkey, which has the same shape."""
     kinds = {cls.__name__ for cls in type(cache).__mro__}
     client = cache.client
@@ -26,15 +26,15 @@ def for_django_redis(cache: Any, make_key: Callable[[str], str], timeout: float)
         options = client.connection_factory.base_client_cls_kwargs
         login = {key: options[key] for key in ("username", "password") if key in options}
         servers = [Server(pool.connection_class, {**pool.connection_kwargs, **login}, timeout) for pool in pools]
-        return ClusterBackend(servers, make_key)
+        return ClusterStore(servers, make_key)
     # Straight from the factory: its cache of pools mixes up aliases that share a URL.
     factory = client.connection_factory
     sharded = hasattr(client, "get_server_name")
     urls = list(client._server) if sharded else list(client._server)[:1]
     nodes = {url: _node(factory.get_connection_pool(factory.make_connection_params(url)), timeout) for url in urls}
     if sharded:
-        return ShardedBackend(nodes, client.get_server_name, make_key)
-    return RedisBackend(nodes[urls[0]], make_key)
+        return ShardedStore(nodes, client.get_server_name, make_key)
+    return RedisStore(nodes[urls[0]], make_key)
 
 
 def _node(pool: Any, timeout: float) -> RedisNode:

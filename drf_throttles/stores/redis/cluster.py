@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
-from ...decision import Decision, Entry, Mode
-from ...errors import StoreUnavailable
-from ..base import tagged_name_of
+from ...engine.errors import StoreUnavailable
+from ...engine.records import Entry, Group, Mode
+from ..base import Answers, tagged_name_of
 from ..io import SLEEP, Steps
 from ..remote import Moved, Node, Place, Remote
 from .node import RedisNode
@@ -19,7 +19,7 @@ from .server import Server, error_code
 SLOTS = 16384
 
 
-class ClusterBackend(Remote):
+class ClusterStore(Remote):
     def __init__(self, seeds: list[Server], make_key: Callable[[str], str]) -> None:
         super().__init__(seeds[0].label.replace("redis:", "redis+cluster:"))
         self._make_key = make_key
@@ -69,41 +69,37 @@ class ClusterBackend(Remote):
 class _Unmapped(Node):
     """Stands for the owner of a slot until the map says who that is."""
 
-    def __init__(self, cluster: ClusterBackend) -> None:
+    def __init__(self, cluster: ClusterStore) -> None:
         super().__init__(cluster.label)
         self._cluster = cluster
 
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         yield from self._cluster.refresh()
-        if self._cluster.locate(names[0]).node is self:
+        if self._cluster.locate(groups[0].entries[0].name).node is self:
             raise StoreUnavailable("a slot has no primary")
         raise Moved
 
 
 class ClusterNode(RedisNode):
-    def __init__(self, cluster: ClusterBackend, server: Server) -> None:
+    def __init__(self, cluster: ClusterStore, server: Server) -> None:
         super().__init__(server)
         self._cluster = cluster
 
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         cluster = self._cluster
         if self.breaker.failures:  # a replica may have taken over
             cluster.demote(self.server)
             yield from cluster.refresh()
-            if cluster.locate(names[0]).node is not self:
+            if cluster.locate(groups[0].entries[0].name).node is not self:
                 raise Moved
-        reply = yield from self._evaluate(self.server, names, mode, entries, now)
+        reply = yield from self._evaluate(self.server, mode, groups, now)
         if type(reply) is not bytes and error_code(reply) == "ASK":  # the slot is on its way there
             host, _, port = str(reply).split()[-1].rpartition(":")
             target = cluster.node_at(host or self.server.host, int(port)).server
-            reply = yield from self._evaluate(target, names, mode, entries, now, (b"ASKING",))
+            reply = yield from self._evaluate(target, mode, groups, now, (b"ASKING",))
         if type(reply) is not bytes and error_code(reply) in ("MOVED", "TRYAGAIN"):
             yield from cluster.refresh()
-            if cluster.locate(names[0]).node is self:  # the move is not over, or not yet known to all
+            if cluster.locate(groups[0].entries[0].name).node is self:  # the move is not over, or not yet known to all
                 yield SLEEP, 0.02
             raise Moved
-        return self._decisions(reply, mode, entries)
+        return self._answers(reply, mode, groups)

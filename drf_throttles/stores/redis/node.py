@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ...decision import CHARGE, Decision, Entry, Mode
-from ...errors import StoreUnavailable
-from ..base import name_of, tagged_name_of
+from ...engine.errors import StoreUnavailable
+from ...engine.records import CHARGE, Entry, Group, Mode
+from ..base import Answers, name_of, tagged_name_of
 from ..io import Steps
 from ..remote import Node, Place, Remote
 from .script import command, unpack
@@ -27,39 +27,36 @@ class RedisNode(Node):
         self.server = server
         self._shebang = True
 
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
-        reply = yield from self._evaluate(self.server, names, mode, entries, now)
-        return self._decisions(reply, mode, entries)
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+        reply = yield from self._evaluate(self.server, mode, groups, now)
+        return self._answers(reply, mode, groups)
 
-    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> list[Decision] | None:
-        reply = self.server.call([command(names, CHARGE, entries, now, self._shebang)])
+    def charge(self, groups: Sequence[Group], now: int | None) -> Answers | None:
+        reply = self.server.call([command(CHARGE, groups, now, self._shebang)])
         if type(reply) is bytes:
-            return unpack(reply, CHARGE, entries)
-        return None if error_code(reply) == "NOSCRIPT" else self._decisions(reply, CHARGE, entries)
+            return unpack(reply, CHARGE, groups)
+        return None if error_code(reply) == "NOSCRIPT" else self._answers(reply, CHARGE, groups)
 
     def _evaluate(
         self,
         server: Server,
-        names: Sequence[str],
         mode: Mode,
-        entries: Sequence[Entry],
+        groups: Sequence[Group],
         now: int | None,
         *first: Command,
     ) -> Steps[Any]:
         """Send the script. It is sent again only after a reply that says it did not run."""
-        reply = yield server, [*first, command(names, mode, entries, now, self._shebang)]
+        reply = yield server, [*first, command(mode, groups, now, self._shebang)]
         if type(reply) is not bytes and error_code(reply) == "NOSCRIPT":
-            reply = yield server, [*first, command(names, mode, entries, now, self._shebang, by_hash=False)]
+            reply = yield server, [*first, command(mode, groups, now, self._shebang, by_hash=False)]
             if type(reply) is not bytes and "unexpected symbol near '#'" in str(reply):  # before Redis 7
                 self._shebang = False
-                reply = yield server, [*first, command(names, mode, entries, now, False, by_hash=False)]
+                reply = yield server, [*first, command(mode, groups, now, False, by_hash=False)]
         return reply
 
-    def _decisions(self, reply: Any, mode: Mode, entries: Sequence[Entry]) -> list[Decision]:
+    def _answers(self, reply: Any, mode: Mode, groups: Sequence[Group]) -> Answers:
         if type(reply) is bytes:
-            return unpack(reply, mode, entries)
+            return unpack(reply, mode, groups)
         # Before Redis 7 the code is inside a script error: "... -OOM command not allowed".
         if error_code(reply) in _OUTAGES or any(f" -{code} " in str(reply) for code in _OUTAGES):
             raise StoreUnavailable(f"{type(reply).__name__}: {reply}") from reply
@@ -79,23 +76,21 @@ class SentinelNode(RedisNode):
         self._address: tuple[str, int] | None = None
         self._ask_at = 0.0
 
-    def apply(
-        self, names: Sequence[str], mode: Mode, entries: Sequence[Entry], now: int | None
-    ) -> Steps[list[Decision]]:
+    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         try:
             for _ in range(2):
                 if time.monotonic() >= self._ask_at:
                     yield from self._discover()
-                reply = yield from self._evaluate(self.server, names, mode, entries, now)
+                reply = yield from self._evaluate(self.server, mode, groups, now)
                 if type(reply) is bytes or error_code(reply) != "READONLY":
                     break
                 self._ask_at = 0.0
-            return self._decisions(reply, mode, entries)
+            return self._answers(reply, mode, groups)
         except StoreUnavailable:
             self._ask_at = 0.0
             raise
 
-    def charge(self, names: Sequence[str], entries: Sequence[Entry], now: int | None) -> None:
+    def charge(self, groups: Sequence[Group], now: int | None) -> None:
         return None  # any call may have to ask a sentinel first
 
     def _discover(self) -> Steps[None]:
@@ -125,7 +120,7 @@ class SentinelNode(RedisNode):
             raise StoreUnavailable("no sentinel answers")
 
 
-class RedisBackend(Remote):
+class RedisStore(Remote):
     only_node: RedisNode
 
     def __init__(self, node: RedisNode, make_key: Callable[[str], str]) -> None:
@@ -141,7 +136,7 @@ class RedisBackend(Remote):
         return self._place
 
 
-class ShardedBackend(Remote):
+class ShardedStore(Remote):
     """Independent servers, chosen by the cache's own hash ring."""
 
     def __init__(self, nodes: dict[str, RedisNode], pick: Callable[[str], str], make_key: Callable[[str], str]) -> None:

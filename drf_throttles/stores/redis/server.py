@@ -12,7 +12,7 @@ from functools import cached_property, partial
 from importlib import import_module
 from typing import Any
 
-from ...errors import StoreUnavailable
+from ...engine.errors import StoreUnavailable
 from ..io import Channel, PerLoop
 from ..pool import Idle
 

@@ -6,10 +6,10 @@ from functools import cache
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlencode
 
-from ...errors import missing_extra
-from ..base import Backend
-from .cluster import ClusterBackend
-from .node import RedisBackend, RedisNode, SentinelNode
+from ...engine.errors import missing_extra
+from ..base import Store
+from .cluster import ClusterStore
+from .node import RedisNode, RedisStore, SentinelNode
 from .server import Server
 
 SCHEMES = ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel", "redis+cluster", "rediss+cluster")
@@ -17,7 +17,7 @@ _MALFORMED = "The store URL has a bad port or option. Percent-encode any passwor
 
 
 @cache
-def backend_for_url(url: str, timeout: float) -> Backend:
+def store_for_url(url: str, timeout: float) -> Store:
     """Connects to nothing yet. No error quotes the URL, which may hold a password."""
     scheme, _, rest = url.partition("://")
     if scheme not in SCHEMES or not rest:
@@ -35,21 +35,19 @@ def backend_for_url(url: str, timeout: float) -> Backend:
         return _server(f"{scheme}://{place}?{urlencode(options)}", settings, timeout)
 
     if not topology:
-        return RedisBackend(RedisNode(server(rest, options)), make_key)
+        return RedisStore(RedisNode(server(rest, options)), make_key)
     authority, _, path = rest.partition("/")
     login, at, hosts = authority.rpartition("@")
     if topology == "cluster":
         if path not in ("", "0"):
             raise ValueError("A cluster URL has no path: Redis Cluster has only database 0.")
-        return ClusterBackend([server(f"{login}{at}{host}", options) for host in hosts.split(",")], make_key)
+        return ClusterStore([server(f"{login}{at}{host}", options) for host in hosts.split(",")], make_key)
     service, _, db = path.partition("/")
     if not service:
         raise ValueError("A Sentinel URL needs a service name: redis+sentinel://host:26379/service/0")
     places = [host if host.rpartition(":")[2].isdigit() else f"{host}:26379" for host in hosts.split(",")]
     sentinels = [server(place, tls, **sentinel_login) for place in places]
-    return RedisBackend(
-        SentinelNode(server(f"{login}{at}primary/{db}", options), sentinels, unquote(service)), make_key
-    )
+    return RedisStore(SentinelNode(server(f"{login}{at}primary/{db}", options), sentinels, unquote(service)), make_key)
 
 
 def _server(url: str, settings: dict[str, Any], timeout: float) -> Server:

@@ -1,0 +1,1 @@
+"""Rates, algorithms and decisions: arithmetic with no I/O, no clock and no Django."""

@@ -1,0 +1,1 @@
+"""Looking at a project's limits without serving a request."""

@@ -1,0 +1,174 @@
+"""System checks of the throttle classes on the project's routes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from django.conf import settings
+from django.core.checks import CheckMessage
+from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
+from rest_framework import throttling as drf
+from rest_framework.settings import api_settings
+
+from ..engine.algorithms import Rule
+from ..throttling import compat, identity, reading
+from ..throttling.base import BaseThrottle, SimpleRateThrottle, own_cost
+from ..throttling.claiming import checked_cost
+from ..throttling.exchange import MIDDLEWARE
+from ..throttling.marks import MARK
+from ..throttling.plan import READERS, plan_of
+from ..throttling.rates import Limits, function_of, limits_of, use_rate
+from . import routes
+from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
+
+_MIDDLEWARE_HINT = f"Add {MIDDLEWARE!r} to MIDDLEWARE."
+
+
+def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
+    """Our throttles on the project's routes whose attributes are sound, and what is wrong with any."""
+    sound: list[SimpleRateThrottle] = []
+    messages: list[CheckMessage] = []
+    for route in routes.routes():
+        try:
+            declared, mentioned = routes.declared_throttles(route.view), routes.mentioned_throttles(route.view)
+            messages += [*_unread_scope(route, declared), *_idle_scope(route)]
+            for throttle in (*declared, *mentioned):
+                messages += [*_left_on_drf(route, throttle), *_own_counting(type(throttle))]
+                if _can_be_planned(throttle):
+                    messages += [*_attributes(throttle), *_own_rate(route, throttle, throttle in mentioned)]
+                    sound.append(throttle)
+            messages += _refusers_after_quota(declared)
+        except ImproperlyConfigured as error:
+            messages.append(say("E004", str(error), "Correct the class."))
+    return sound, messages
+
+
+def _can_be_planned(throttle: object) -> bool:
+    cls = type(throttle)
+    return issubclass(cls, SimpleRateThrottle) and not (
+        routes.is_computed(cls, *READERS, "cost") or compat.computes_cache(cls)
+    )
+
+
+def fixed_limits(throttle: object) -> Limits:
+    """The limits of a throttle that `check_routes` has seen; none where only a request can tell."""
+    if not isinstance(throttle, SimpleRateThrottle) or vars(throttle).get("num_requests") is None:
+        return Limits((), False)
+    plan = plan_of(throttle)
+    return limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
+
+
+def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
+    if not routes.chooses_throttles(route.view) and (scope := getattr(route.view, "throttle_scope", None)):
+        if "throttle_scope" in getattr(route.view, MARK, ()):  # only our classes look there
+            throttles = [throttle for throttle in throttles if isinstance(throttle, BaseThrottle)]
+        for throttle in throttles:
+            if getattr(throttle, "scope_attr", "") == "throttle_scope" or "throttle_scope" in reading.words_of(
+                type(throttle)
+            ):
+                return
+        message = f"{route.name} has throttle_scope {scope!r}, but none of its throttle classes reads it."
+        yield say("W002", message, "Add drf_throttles.ScopedRateThrottle to its throttle classes.")
+
+
+def _idle_scope(route: routes.Route) -> Messages:
+    view = route.view
+    for cls in (
+        () if routes.chooses_throttles(view) or reading.is_custom(type(view), "initial") else view.throttle_classes
+    ):
+        if not (isinstance(cls, type) and issubclass(cls, drf.ScopedRateThrottle) and cls.scope):
+            continue
+        if not getattr(view, cls.scope_attr, None) and not reading.is_custom(cls, "allow_request"):
+            message = f"{cls.__name__} limits nothing on {route.name}, which has no {cls.scope_attr}."
+            yield say("W012", message, f"Set {cls.scope_attr} on the view, or extend UserRateThrottle instead.")
+
+
+def _own_counting(cls: type) -> Messages:
+    edits = issubclass(cls, SimpleRateThrottle) and (
+        reading.keeps_own_list(cls) or any(map(reading.edits_history, reading.methods_of(cls)))
+    )
+    if edits or reading.counts_in_cache(cls):
+        message = f"{cls.__name__} records requests itself, so it is not atomic, and it fails when the cache is down."
+        yield say("W004", message, "Use get_cost, counted_statuses, reset() or the `decided` signal instead.")
+
+
+def _attributes(throttle: SimpleRateThrottle) -> Messages:
+    name, plan = type(throttle).__name__, plan_of(throttle)
+    checked_cost(throttle, own_cost(throttle))
+    if plan.needs_middleware and not has_middleware():
+        message = f"{name} acts before authentication or after the response, which needs the middleware."
+        yield say("E005", message, _MIDDLEWARE_HINT)
+    if (plan.ban_ms or plan.before_auth) and not identity.proxies_configured(plan.settings):
+        message = f"{name} ignores forwarded headers, so behind a proxy all clients share its counter."
+        yield say("W005", message, PROXY_HINT)
+    for taken in sorted(plan.theirs | ({"cost"} if reading.is_theirs("cost", throttle.cost) else set())):
+        message = f"{name}.{taken} is not what drf-throttles means by that name, so the limit ignores it."
+        yield say("W013", message, "If it is meant for the limit, correct it. If not, rename it or silence this check.")
+
+
+def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: bool) -> Messages:
+    if routes.computes_rate(throttle):
+        return
+    name, plan = type(throttle).__name__, plan_of(throttle)
+    try:
+        rate = routes.declared_rate(throttle)
+    except ImproperlyConfigured as error:
+        # Otherwise the view may change the scope, or leave the class out.
+        certain = not routes.chooses_throttles(route.view) and not reading.is_custom(type(route.view), "initial")
+        if certain or (named_in_code and throttle.scope and not isinstance(throttle, drf.ScopedRateThrottle)):
+            message = f"{name} on {route.name} has no rate: {error}"
+            yield say("E003", message, "Add the scope to REST_FRAMEWORK['DEFAULT_THROTTLE_RATES'], or set `rate`.")
+        return
+    problems = list(check_rate(f"{name}.rate", rate, throttle))
+    if getattr(throttle, "rate", None) or throttle.THROTTLE_RATES is not api_settings.DEFAULT_THROTTLE_RATES:
+        yield from problems  # a rate from the settings is reported there
+    if not problems and not function_of(rate, throttle):
+        use_rate(throttle, rate)
+        if (limits := fixed_limits(throttle)).rules and plan.keeps_own_list:
+            compat.require_drfs_features(throttle, plan, limits, own_cost(throttle))
+
+
+def _refusers_after_quota(throttles: list[Any]) -> Messages:
+    quota = None
+    for throttle in throttles:
+        if fixed_limits(throttle).has_calendar:
+            quota = throttle
+        elif quota and not isinstance(throttle, SimpleRateThrottle) and not has_middleware():
+            message = (
+                f"A request that {type(throttle).__name__} refuses may still cost the calendar quota of "
+                f"{type(quota).__name__}, which comes before it."
+            )
+            yield say("W014", message, _MIDDLEWARE_HINT)
+
+
+def _left_on_drf(route: routes.Route, throttle: Any) -> Messages:
+    if routes.is_left_on_drf(throttle) and not routes.computes_rate(throttle):
+        try:
+            throttle.parse_rate(routes.declared_rate(throttle))
+        except ImproperlyConfigured:
+            pass  # a scope with no rate, which is as it was under DRF
+        except (AttributeError, LookupError, ValueError):
+            message = f"{type(throttle).__name__} on {route.name} is DRF's, which cannot read its rate."
+            yield say("E002", message, SWITCH_HINT)
+
+
+def has_middleware() -> bool:
+    classes = [base for path in settings.MIDDLEWARE or () for base in getattr(import_string(path), "__mro__", ())]
+    return any(f"{cls.__module__}.{cls.__name__}" == MIDDLEWARE for cls in classes)
+
+
+def shared_counters(throttles: list[SimpleRateThrottle]) -> Messages:
+    seen: dict[object, tuple[str, Rule]] = {}
+    for throttle in throttles:
+        cls = type(throttle)
+        custom = reading.is_custom(cls, "get_cache_key", "get_identity")
+        keys = (throttle.scope, throttle.cache_format, (cls.get_cache_key, cls.get_identity) if custom else None)
+        for rule in fixed_limits(throttle).rules:
+            counter = routes.store_of(throttle), keys, rule.rate.calendar or rule.tag
+            other, first = seen.setdefault(counter, (cls.__name__, rule))
+            if (first.limit, first.burst) != (rule.limit, rule.burst):
+                message = (
+                    f"{other} and {cls.__name__} share the counter of scope {throttle.scope!r}, at different limits."
+                )
+                yield say("W003", message, "Give each class its own scope.")

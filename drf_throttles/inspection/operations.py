@@ -1,0 +1,133 @@
+"""Looking at one client's limit by name, and lifting it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+
+from django.core.exceptions import ImproperlyConfigured
+from rest_framework import throttling as drf
+
+from ..engine.decision import Decision, answer_of, summarise
+from ..engine.records import PEEK, RESET, Mode
+from ..engine.rules import RateLike
+from ..limiter.sandbox import sandbox
+from ..throttling import bans, claiming, compat, pipeline
+from ..throttling.addresses import counted_as, parse_address
+from ..throttling.base import SimpleRateThrottle
+from ..throttling.claim import Claim, key_of
+from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
+from ..throttling.overrides import Action
+from ..throttling.plan import plan_of
+from ..throttling.rates import function_of, limits_of, use_rate
+from .routes import routes, store_of, subclasses
+
+__all__ = ["peek", "reset"]
+
+
+def peek(scope: str, identity: object = None, *, rate: RateLike = None, key: str | None = None) -> Decision:
+    """What a user (or its pk) or an address has left in `scope`.
+
+    Give `rate` where that is a function, and `key` in place of `identity` where the class makes its own keys.
+    """
+    return summarise(apply(PEEK, throttles_for(scope, rate), identity, key))
+
+
+def reset(scope: str, identity: object = None, *, rate: RateLike = None, key: str | None = None) -> None:
+    """Forget what they have used in `scope`, and lift any ban."""
+    apply(RESET, throttles_for(scope, rate), identity, key)
+
+
+def throttles_for(scope: str, rate: RateLike) -> list[SimpleRateThrottle]:
+    """One of each class that counts in this scope, since the class knows the store and the algorithm."""
+    if rate is None and scope in sandbox.rates:
+        sandbox.scopes_seen.add(scope)
+    throttles = routed_throttles(scope) or _unrouted(scope, rate)
+    for throttle in throttles:
+        if rate is not None:
+            throttle.rate = rate
+        throttle.__init__()  # type: ignore[misc]
+        if rate is not None or scope in sandbox.rates:
+            use_rate(throttle, sandbox.rates[scope] if rate is None else rate)
+        elif isinstance(throttle, drf.ScopedRateThrottle):
+            use_rate(throttle, throttle.get_rate())
+        elif not hasattr(throttle, "duration"):  # its own __init__ leaves the rate for later
+            use_rate(throttle, _late_rate(throttle, scope))
+        if function_of(throttle.rate, throttle):
+            raise ValueError(f"The rate of scope {scope!r} is a function. {_GIVE_RATE}")
+    return throttles
+
+
+_GIVE_RATE = "Give this client's rate with rate= or --rate."
+
+
+def _late_rate(throttle: SimpleRateThrottle, scope: str) -> object:
+    try:
+        return getattr(throttle, "rate", None) or throttle.get_rate()
+    except (AttributeError, ImproperlyConfigured):
+        raise ValueError(f"The rate of scope {scope!r} is picked per request. {_GIVE_RATE}") from None
+
+
+def routed_throttles(scope: str) -> list[SimpleRateThrottle]:
+    found = {}
+    for route in routes():
+        for throttle in route.throttles():
+            if isinstance(throttle, SimpleRateThrottle) and throttle.scope == scope:
+                found[type(throttle), repr(vars(throttle))] = throttle
+    return list(found.values())
+
+
+def _unrouted(scope: str, rate: RateLike) -> list[SimpleRateThrottle]:
+    """For a scope that is chosen per request."""
+    classes = [
+        cls
+        for cls in dict.fromkeys(subclasses(SimpleRateThrottle))
+        if cls.scope == scope and (rate or getattr(cls, "rate", None) or scope in cls.THROTTLE_RATES)
+    ]
+    if not classes and scope not in SimpleRateThrottle.THROTTLE_RATES:
+        raise ValueError(f"No throttle has the scope {scope!r}.")
+    throttles = [object.__new__(cls) for cls in classes or [UserRateThrottle]]
+    for throttle in throttles:
+        throttle.scope = scope
+    return throttles
+
+
+def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key: str | None = None) -> list[Decision]:
+    if identity is not None and key is not None:
+        raise TypeError("Give an identity or a key, not both.")
+    found: dict[Hashable, Decision] = {}  # classes may share a counter
+    for throttle in throttles:
+        for claim in _claims(mode, throttle, _key(throttle, identity) if key is None else compat.counted_text(key)):
+            if mode is RESET:
+                claim.ask(RESET, bans.all_entries(claim))
+            pipeline.look([claim])
+            for limit in claim.decision.limits:
+                entry = answer_of(limit).entry
+                found[claim.store, entry.key, entry.rule.tag, entry.rule.limit, entry.rule.burst] = limit
+    return list(found.values())
+
+
+def _key(throttle: SimpleRateThrottle, identity: object) -> str:
+    if type(throttle).get_identity is GlobalRateThrottle.get_identity:
+        return key_of(throttle, "all")
+    if address := parse_address(identity):
+        return key_of(throttle, counted_as(address, plan_of(throttle).settings.IPV6_PREFIX))
+    return key_of(throttle, getattr(identity, "pk", identity))
+
+
+def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str) -> Iterator[Claim]:
+    plan, own_rate = plan_of(throttle), (throttle.rate, throttle.num_requests, throttle.duration)
+    if mode is RESET and plan.keeps_own_list:
+        compat.cache_of(throttle).delete(plan.salt + key)
+    choices = [limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)]
+    override = claiming.override_for(throttle, plan, None, key)
+    if override and override.action is Action.RATE:  # a reset also clears what was used before the override
+        changed = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
+        choices = [*choices, changed] if mode is RESET else [changed]
+        throttle.rate, throttle.num_requests, throttle.duration = own_rate
+    elif override and override.action is Action.EXEMPT and mode is not RESET:
+        return
+    for limits in choices:
+        if limits.rules:
+            claim = Claim(throttle, plan, store_of(throttle), key, limits, 1, 0)
+            claiming.prepare_peek(claim, override)
+            yield claim

@@ -1,0 +1,80 @@
+"""The limits of the client who is asking: as this request found them, or looked up without a charge."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+from django.http import HttpRequest
+from rest_framework.request import Request
+from rest_framework.settings import api_settings
+from rest_framework.views import APIView
+
+from ..engine.decision import Decision, answer_of
+from ..throttling.base import SimpleRateThrottle
+from ..throttling.claim import Claim
+from ..throttling.classes import ScopedRateThrottle
+from ..throttling.combined import CombinedThrottle
+from ..throttling.exchange import Exchange, attach, exchange_of
+from ..throttling.pipeline import check_all
+from ..throttling.plain import as_drf_request
+from .operations import routed_throttles
+
+__all__ = ["decisions", "usage"]
+
+
+def decisions(request: HttpRequest | Request) -> list[Decision]:
+    """One `Decision` for each limit that has been enforced on this request."""
+    return limits_in(exchange_of(request).claims.values())
+
+
+def usage(
+    request: HttpRequest | Request, throttles: Iterable[type] | None = None, scopes: Iterable[str] = ()
+) -> list[Decision]:
+    """One `Decision` for each of this client's limits under these classes and in these scopes. Charges nothing."""
+    return limits_in(look_up(request, throttles, scopes))
+
+
+def limits_in(claims: Iterable[Claim]) -> list[Decision]:
+    found: dict[object, Decision] = {}  # classes may share a counter
+    for claim in claims:
+        for limit in () if claim.plan.shadow or claim.waived else claim.decision.limits:
+            entry = answer_of(limit).entry
+            found[claim.store, entry.key, entry.rule.tag, entry.rule.limit] = limit
+    return list(found.values())
+
+
+def look_up(request: HttpRequest | Request, throttles: Iterable[type] | None, scopes: Iterable[str]) -> list[Claim]:
+    if isinstance(scopes, str):
+        raise TypeError(f"scopes must be a list of scopes, such as [{scopes!r}].")
+    given: Iterable[Any] = api_settings.DEFAULT_THROTTLE_CLASSES if throttles is None else throttles
+    classes = [cls for cls in given if _can_be_looked_at(cls)]
+    request = as_drf_request(request)
+    view = (request.parser_context or {}).get("view") or APIView(request=request, args=(), kwargs={})
+    real, peeking = exchange_of(request), Exchange()
+    peeking.peeking = True
+    attach(request, peeking)
+    try:
+        check_all([cls() for cls in classes], request, view)
+        for scope in scopes:
+            if not any(claim.scope == scope for claim in peeking.claims.values()):
+                _look_in(scope, classes, request, copy.copy(view))
+    finally:
+        attach(request, real)
+    return list(peeking.claims.values())
+
+
+def _can_be_looked_at(cls: object) -> bool:
+    if isinstance(cls, str) or not callable(cls):
+        raise TypeError(f"throttles must be a list of throttle classes, but holds {cls!r}.")
+    return isinstance(cls, type) and issubclass(cls, (SimpleRateThrottle, CombinedThrottle))  # others would charge
+
+
+def _look_in(scope: str, classes: list[type], request: Request, view: object) -> None:
+    scoped = [cls for cls in classes if issubclass(cls, ScopedRateThrottle) and cls.scope_attr == "throttle_scope"]
+    throttles: list[Any] = [object.__new__(cls) for cls in scoped] or routed_throttles(scope) or [ScopedRateThrottle()]
+    for throttle in throttles:
+        throttle.__init__()
+        vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope
+    check_all(throttles, request, view)

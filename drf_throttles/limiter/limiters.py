@@ -1,0 +1,160 @@
+"""`Limiter` and `AsyncLimiter`, which differ only in how they wait."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Hashable, Sequence
+from concurrent import futures
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from ..engine.decision import Decision, decision_of
+from ..engine.errors import StoreUnavailable
+from ..engine.records import CHARGE, PEEK, REFUND, RESET, Entry, Mode
+from ..engine.rules import RateLike, aresolve, resolve
+from ..stores.base import NullStore
+from ..stores.memory import MAX_KEY
+from .quota import Quota
+from .sandbox import sandbox
+from .waiting import Waiter
+from .wrappers import AsyncLimit, Limit
+
+
+class BaseLimiter:
+    def __init__(
+        self,
+        rate: RateLike,
+        store: Any = None,
+        *,
+        name: str | None = None,
+        algorithm: str | None = None,
+        clock: Callable[[], float] | None = None,
+        on_store_error: str = "local",
+        store_timeout: float = 0.5,
+    ) -> None:
+        quota = self._quota = Quota(rate, store, name, algorithm, clock, on_store_error, store_timeout)
+        # In memory, an entry and its lists per call would cost more than the decision, so plain hits share one.
+        plain = len(quota.rules) == 1 and not quota.has_calendar
+        self._plain_hit = Entry("", "", quota.rules[0], 1, 1) if plain else None
+
+    def _waiter(
+        self, entries: Sequence[Entry], timeout: float | None, loop: asyncio.AbstractEventLoop | None = None
+    ) -> Waiter:
+        # Sync and async stand apart: a blocked loop could never move its own waiters along.
+        line: Hashable = (self._quota.store(), loop is None, entries[0].key)
+        return Waiter(line, entries, timeout, loop)
+
+
+class Limiter(BaseLimiter):
+    """A rate limit for any code. Safe to share between threads."""
+
+    def hit(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
+        """Charge `cost` if it fits, and answer at once."""
+        memory, entry = self._quota.memory, self._plain_hit
+        if memory is not None and entry is not None and type(cost) is int and cost == 1 and sandbox.now is None:
+            text = f"{sandbox.salt}{'' if key is None else key}"
+            if len(text) < MAX_KEY:
+                return Decision(memory.charge(text + entry.rule.tag, entry), None, (), (memory, text))
+        return self._apply(CHARGE, self._ask(key, cost, context))
+
+    def peek(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
+        """Whether `cost` would fit now, and what is left. Charges nothing."""
+        return self._apply(PEEK, self._ask(key, cost, context))
+
+    def refund(self, decision: Decision, cost: int | None = None) -> None:
+        """Give back `cost`, by default all, of what `decision` charged."""
+        self._apply(REFUND, self._quota.refunds(decision, cost))
+
+    def reset(self, key: object = None, *, context: Any = None) -> None:
+        """Forget what `key` has used."""
+        self._apply(RESET, self._ask(key, 0, context))
+
+    def acquire(
+        self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
+    ) -> Decision:
+        """Wait until `cost` fits, and charge it. Raise RateLimitExceeded if that would outlast `timeout`."""
+        entries = self._ask(key, cost, context)
+        if not entries or isinstance(self._quota.store(), NullStore):
+            return decision_of(())
+        with self._waiter(entries, timeout) as waiter:
+            futures.wait([waiter.turn], waiter.patience())
+            waiter.take_turn()
+            while not (decision := self._apply(CHARGE, entries)):
+                time.sleep(waiter.sleep_for(decision))
+                entries = self._ask(key, cost, context)
+            return decision
+
+    def limit(self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None) -> Limit:
+        """`acquire` as a context manager or decorator. A decorator's `key` may be a function of the arguments."""
+        return Limit(partial(self.acquire, cost=cost, timeout=timeout, context=context), key)
+
+    def _ask(self, key: object, cost: int, context: Any) -> list[Entry]:
+        function = self._quota.function
+        return self._quota.entries(function and resolve(function, key, context), key, cost)
+
+    def _apply(self, mode: Mode, entries: Sequence[Entry]) -> Decision:
+        quota = self._quota
+        store = quota.store()
+        return decision_of(store.apply(mode, quota.groups(entries), quota.now())[0] if entries else (), None, store)
+
+
+class AsyncLimiter(BaseLimiter):
+    """`Limiter`, awaited. Safe to share between event loops."""
+
+    async def hit(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
+        return await self._apply(CHARGE, await self._ask(key, cost, context))
+
+    async def peek(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
+        return await self._apply(PEEK, await self._ask(key, cost, context))
+
+    async def refund(self, decision: Decision, cost: int | None = None) -> None:
+        await self._apply(REFUND, self._quota.refunds(decision, cost))
+
+    async def reset(self, key: object = None, *, context: Any = None) -> None:
+        await self._apply(RESET, await self._ask(key, 0, context))
+
+    async def acquire(
+        self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
+    ) -> Decision:
+        entries = await self._ask(key, cost, context)
+        if not entries or isinstance(self._quota.store(), NullStore):
+            return decision_of(())
+        with self._waiter(entries, timeout, asyncio.get_running_loop()) as waiter:
+            if not waiter.turn.done():
+                await asyncio.wait([asyncio.wrap_future(waiter.turn)], timeout=waiter.patience())
+            waiter.take_turn()
+            while not (decision := await self._charge_unless_cancelled(entries)):
+                await asyncio.sleep(waiter.sleep_for(decision))
+                entries = await self._ask(key, cost, context)
+            return decision
+
+    def limit(
+        self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
+    ) -> AsyncLimit:
+        return AsyncLimit(partial(self.acquire, cost=cost, timeout=timeout, context=context), key)
+
+    async def _ask(self, key: object, cost: int, context: Any) -> list[Entry]:
+        function = self._quota.function
+        return self._quota.entries(function and await aresolve(function, key, context), key, cost)
+
+    async def _apply(self, mode: Mode, entries: Sequence[Entry]) -> Decision:
+        quota = self._quota
+        store = quota.store()
+        answers = (await store.aapply(mode, quota.groups(entries), quota.now()))[0] if entries else ()
+        return decision_of(answers, None, store)
+
+    async def _charge_unless_cancelled(self, entries: Sequence[Entry]) -> Decision:
+        if self._quota.store().per_process:  # no I/O, so no moment at which to be cancelled
+            return await self._apply(CHARGE, entries)
+        charge = asyncio.ensure_future(self._apply(CHARGE, entries))
+        try:
+            return await asyncio.shield(charge)
+        except asyncio.CancelledError:
+            await asyncio.shield(self._undo(charge))  # shielded, since anyio cancels every await
+            raise
+
+    async def _undo(self, charge: Awaitable[Decision]) -> None:
+        with suppress(StoreUnavailable):
+            await self.refund(await charge)

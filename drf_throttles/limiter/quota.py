@@ -1,0 +1,121 @@
+"""A limiter's configuration, and all of its work but the I/O."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+
+from ..engine.algorithms import ALGORITHMS, BLOCK, Rule
+from ..engine.decision import Decision, answer_of, receipt_of
+from ..engine.rates import MAX_COUNT
+from ..engine.records import Entry, Group, Policy, check_cost, micros, refunds
+from ..engine.rules import RateLike, check_choice, has_calendar, rates_of, rules_of
+from ..stores.base import POLICIES, Store, wall_clock
+from ..stores.memory import MemoryStore, steady_clock
+from ..stores.redis.urls import store_for_url
+from .sandbox import sandbox
+
+_refund_lock = threading.Lock()
+
+
+class Quota:
+    pausable = False  # whether every call also waits out a pause of its key
+
+    def __init__(
+        self,
+        rate: RateLike,
+        store: object,
+        name: str | None,
+        algorithm: str | None,
+        clock: Callable[[], float] | None,
+        on_store_error: str,
+        store_timeout: float,
+    ) -> None:
+        if algorithm is not None:
+            check_choice("algorithm", algorithm, ALGORITHMS)
+        check_choice("on_store_error", on_store_error, POLICIES)
+        if not isinstance(store_timeout, (int, float)) or not 0 < store_timeout < math.inf:
+            raise ValueError(f"store_timeout must be a positive number of seconds, not {store_timeout!r}")
+        if clock is not None and not callable(clock):
+            raise ValueError(f"clock must be a function that returns seconds, not {clock!r}")
+        if store is not None and not ("://" in store if isinstance(store, str) else _is_cache(store)):
+            raise ValueError("store must be a URL like 'redis://host/0', or a Django cache like caches['default']")
+        self.algorithm = algorithm
+        self.function = rate if callable(rate) else None
+        self.rules = () if self.function else rules_of(rates_of(rate), algorithm)
+        self.has_calendar = has_calendar(self.rules)
+        if name is None:
+            if self.function and store is not None:
+                raise ValueError("name is required for a rate function on a shared store")
+            name = "" if self.function else "; ".join(map(str, rates_of(rate)))
+        self.prefix = "" if store is None else f"L{len(name)}:{name}:"  # its own memory holds nobody else's keys
+        self.policy = Policy(on_store_error)
+        self.clock = clock
+        self.memory: MemoryStore | None = None
+        self.store: Callable[[], Store]
+        if store is None:
+            memory = self.memory = MemoryStore((lambda: micros(clock())) if clock else steady_clock)
+            self.store = lambda: memory
+        elif isinstance(store, str):
+            found = store_for_url(store, store_timeout)
+            self.store = lambda: found
+        else:
+            from ..stores.caches import store_for_cache
+
+            # Looked up on each call: settings may not exist yet, or may be overridden.
+            self.store = partial(store_for_cache, store, store_timeout)
+
+    def now(self) -> int | None:
+        """What to tell the store about the time. A limiter's own memory reads `clock` itself."""
+        if self.clock is None:
+            return sandbox.now
+        return None if self.memory is not None else micros(self.clock())
+
+    def entries(self, rate: object, key: object, cost: int) -> list[Entry]:
+        """What a call asks for. `rate` is what the rate function gave, if there is one."""
+        if type(cost) is not int or not 0 <= cost <= MAX_COUNT:
+            cost = check_cost(cost)
+        rules: Sequence[Rule] = self.rules
+        if self.function:
+            rules = (_recent_rules if type(rate) is str and "from" not in rate else _rules)(rate, self.algorithm)
+        if self.function or self.has_calendar:
+            now = micros(self.clock()) if self.clock else wall_clock() if sandbox.now is None else sandbox.now
+            rules = [rule.at(now) for rule in rules]
+        text = f"{sandbox.salt}{self.prefix}{'' if key is None else key}"
+        entries = [Entry(text, text, rule, cost, cost) for rule in rules]
+        if self.pausable:
+            entries.append(pause_entry(key, 1, 0))
+        return entries
+
+    def groups(self, entries: Sequence[Entry]) -> list[Group]:
+        return [Group(entries, self.policy)]
+
+    def refunds(self, decision: Decision, cost: int | None) -> list[Entry]:
+        answers = [answer_of(limit) for limit in decision.limits]
+        receipt = receipt_of(decision)  # the store, paired with the key where the entry is a shared one
+        store, key = receipt if isinstance(receipt, tuple) else (receipt, None)
+        with _refund_lock:
+            if store is not self.store() and any(answer.stamp is not None for answer in answers):
+                raise ValueError("This decision was made on another store; refund it through its own limiter.")
+            entries = refunds(answers, MAX_COUNT if cost is None else check_cost(cost))
+        for entry in entries:
+            entry.key = entry.key if key is None else key
+        return entries
+
+
+def pause_entry(key: object, need: int, ms: int) -> Entry:
+    text = f"{sandbox.salt}P{key}"  # without the limiter's name: a server's pause is for all its callers
+    return Entry(text, text, BLOCK, need, ms)
+
+
+def _rules(rate: object, algorithm: str | None) -> tuple[Rule, ...]:
+    return rules_of(rates_of(rate), algorithm)
+
+
+_recent_rules = lru_cache(maxsize=512)(_rules)
+
+
+def _is_cache(store: object) -> bool:
+    return type(store).__name__.endswith("Proxy") or hasattr(store, "make_key")

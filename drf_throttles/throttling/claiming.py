@@ -1,0 +1,168 @@
+"""The claim step: whom a throttle counts for this request, under which limits and at what cost."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..engine.algorithms import BLOCK
+from ..engine.records import MICROS, NEVER, Entry, check_cost, uncounted
+from ..engine.rules import EXEMPTED
+from ..limiter.sandbox import sandbox
+from ..stores.base import wall_clock
+from . import compat, guards
+from .addresses import counted_as
+from .claim import Claim, clock_of, identity_in, key_of, shown_identity
+from .exchange import Exchange, watched
+from .identity import client, is_exempt
+from .marks import apply_marks
+from .overrides import Action, Override
+from .parents import Throttle
+from .plan import Plan, plan_of
+from .rates import BadValue, limits_of, pair_of_text, use_rate
+from .refusals import Blocked, BlockedForNow
+
+
+def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
+    """Add the throttle's claim to `claims`, if it has one. False if it has refused by its own means."""
+    throttle.drf_throttles_claim = None
+    plan = plan_of(throttle)
+    if plan.test_rates and throttle.scope and throttle.scope in plan.test_rates:
+        sandbox.scopes_seen.add(throttle.scope)
+        use_rate(throttle, plan.test_rates[throttle.scope])
+    if throttle.rate is None and plan.console is None:
+        return True
+    counts = True
+    if plan.screens:
+        if plan.needs_middleware and plan.settings.ENABLED and not exchange.peeking:
+            exchange = watched(exchange, throttle)
+            if plan.before_auth and guards.ran_early(throttle, exchange, view):
+                return _unless_blocked(throttle, plan, request)
+        counts = _counts(plan, request, exchange)
+        if not counts and plan.console is None:
+            return _uncounted(throttle)
+    apply_marks(view, request)
+
+    error = None
+    earlier, throttle.drf_throttles_address = throttle.drf_throttles_address, None
+    try:
+        key: object = throttle.get_cache_key(request, view) if _may_ask(plan, request, exchange) else None
+    except Exception as raised:  # raised again, unless the client may have caused it
+        if not guards.forgives(throttle, plan, request, raised):
+            raise
+        key, error = key_of(throttle, _address(plan, request)), raised
+    if earlier or throttle.drf_throttles_address:
+        key = compat.counted_key(throttle, key, earlier, request, view)
+    throttle.key = key = None if key is EXEMPTED else key
+
+    override = override_for(throttle, plan, request, key) if plan.console else None
+    if override and override.action is Action.BLOCK and not exchange.peeking:
+        raise _refusal(throttle, plan, request, key, override)
+    if not counts or (override and override.action is Action.EXEMPT):
+        return _uncounted(throttle)
+    if key is None:
+        return True
+
+    limits = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, request, view)
+    if not limits.rules:
+        return True
+    need, cost = 1, 0
+    if not exchange.peeking:
+        cost = _cost(throttle, plan, request, view)
+        if plan.keeps_own_list:
+            return compat.as_drf_would(throttle, plan, limits, cost, request, view)
+        need = cost or int(plan.has_final_cost)  # what is still to be priced needs room, so that debt is refused
+    made = Claim(throttle, plan, plan.store(compat.cache_of(throttle)), key, limits, need, cost)
+    made.request, made.view, throttle.drf_throttles_claim = request, view, made
+    if exchange.peeking:
+        prepare_peek(made, override)
+    elif isinstance(error, guards.BAD_BODY) and not plan.before_auth:  # DRF would hand the view an empty body
+        made.error = error
+    claims.append(made)
+    return True
+
+
+def claim_scoped(throttle: Any, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
+    """`claim`, in the scope that the view names."""
+    apply_marks(view, request)
+    throttle.scope = getattr(view, throttle.scope_attr, None)
+    if not throttle.scope:
+        return exchange.peeking or _unless_blocked(throttle, plan_of(throttle), request)
+    use_rate(throttle, throttle.get_rate())
+    return claim(throttle, request, view, exchange, claims)
+
+
+def _counts(plan: Plan, request: Any, exchange: Exchange) -> bool:
+    settings = plan.settings
+    if not settings.ENABLED or (settings.EXEMPT_NETWORKS and is_exempt(request.META, settings)):
+        return False
+    return _may_ask(plan, request, exchange)
+
+
+def _may_ask(plan: Plan, request: Any, exchange: Exchange) -> bool:
+    """Whether the class counts this method, which DRF dispatches in any case of letters."""
+    return not plan.methods or exchange.peeking or str(request.method).upper() in plan.methods
+
+
+def _uncounted(throttle: Throttle) -> bool:
+    """Allow it, and leave what a subclass written for DRF expects to read afterwards."""
+    throttle.key, throttle.now, throttle.history = None, throttle.timer(), []
+    return True
+
+
+def _address(plan: Plan, request: Any) -> str | None:
+    address = client(request.META, plan.settings).address
+    return address and counted_as(address, plan.settings.IPV6_PREFIX)
+
+
+def _cost(throttle: Throttle, plan: Plan, request: Any, view: Any) -> int:
+    hook = plan.theirs and throttle.drf_throttles_hooks.get("get_cost")
+    try:
+        cost = hook(throttle, request, view) if hook else throttle.get_cost(request, view)
+    except Exception as error:  # raised again, unless the client may have caused it
+        if not (plan.before_auth and guards.forgives(throttle, plan, request, error)):
+            raise
+        cost = 1
+    return 1 if type(cost) is int and cost == 1 else checked_cost(throttle, cost)
+
+
+def checked_cost(throttle: Throttle, cost: object) -> int:
+    try:
+        return check_cost(cost)
+    except (TypeError, ValueError) as error:
+        raise BadValue(f"{type(throttle).__name__}.cost, throttle_cost or get_cost(): {error}") from None
+
+
+def override_for(throttle: Throttle, plan: Plan, request: object, key: object) -> Override | None:
+    """What an operator has set for this client. A rate is put on the throttle."""
+    if plan.console is None:
+        return None
+    override = plan.console.override_for(request, throttle.scope, None if key is None else identity_in(key, throttle))
+    if override and override.action is Action.RATE:
+        throttle.rate, (throttle.num_requests, throttle.duration) = override.rate, pair_of_text(override.rate)
+    return override
+
+
+def _unless_blocked(throttle: Throttle, plan: Plan, request: object) -> bool:
+    """A block holds even where the throttle has nothing to count."""
+    override = plan.console and plan.console.override_for(request, throttle.scope, None)
+    if override and override.action is Action.BLOCK:
+        raise _refusal(throttle, plan, request, None, override)
+    return True
+
+
+def _refusal(throttle: Throttle, plan: Plan, request: object, key: object, block: Override) -> Exception:
+    if plan.console is not None:
+        identity = shown_identity(throttle, plan, key, request) if key else _address(plan, request)
+        plan.console.record(throttle.scope, str(identity), "refused")
+    if block.until is None:
+        return Blocked()
+    return BlockedForNow(max(block.until - (clock_of(throttle) or wall_clock()), 1) / MICROS)
+
+
+def prepare_peek(made: Claim, override: Override | None) -> None:
+    if made.plan.keeps_own_list:
+        made.store = compat.own_list_as_store(made)
+    if override and override.action is Action.BLOCK:
+        now = made.now or wall_clock()
+        wait = NEVER if override.until is None else max(override.until - now, 1)
+        made.block = uncounted(Entry("", "", BLOCK, 1, 0), now, wait)

@@ -1,0 +1,80 @@
+"""Who is asking: the client's address under the project's settings, or a stable name for its credential."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping
+
+from django.core.exceptions import ImproperlyConfigured
+from rest_framework.settings import api_settings
+
+from ..stores.base import digest
+from .addresses import MAX_HOPS, Client, client_of, parse_address, whole_chain
+from .conf import Settings
+
+_CREDENTIAL_HEADER = re.compile(r"HTTP_.*(AUTH|KEY|TOKEN|SECRET|SESSION|COOKIE|SIGNATURE)")
+_CREDENTIAL = re.compile(r"[^\s=;,]{8,}")
+
+
+def num_proxies() -> int | None:
+    count: object = api_settings.NUM_PROXIES
+    if count is None or (isinstance(count, int) and 0 <= count <= MAX_HOPS):
+        return count
+    raise ImproperlyConfigured(
+        f"REST_FRAMEWORK['NUM_PROXIES'] must be None or a whole number from 0 to {MAX_HOPS}, not {count!r}."
+    )
+
+
+def proxies_configured(settings: Settings) -> bool:
+    return settings.TRUSTED_PROXIES is not None or num_proxies() is not None
+
+
+def client(meta: Mapping[str, object], settings: Settings) -> Client:
+    """The client's address, which a forged header cannot change where `vouched` is true."""
+    header, trusted = settings.CLIENT_IP_HEADER, settings.TRUSTED_PROXIES
+    return client_of(meta.get("REMOTE_ADDR"), meta.get(header), header, trusted, None if trusted else num_proxies())
+
+
+def client_ident(meta: Mapping[str, object], settings: Settings, trust_any_header: bool) -> str | None:
+    address, vouched = client(meta, settings)
+    if vouched or not trust_any_header or proxies_configured(settings):
+        return address
+    return whole_chain(str(meta[settings.CLIENT_IP_HEADER]), settings.CLIENT_IP_HEADER) or address
+
+
+def is_exempt(meta: Mapping[str, object], settings: Settings) -> bool:
+    address, vouched = client(meta, settings)
+    return vouched and address in (settings.EXEMPT_NETWORKS or ())
+
+
+def is_address(identity: str) -> bool:
+    address, _, prefix = identity.partition("/")
+    return parse_address(address) == address and (not prefix or (prefix.isdigit() and len(prefix) < 4))
+
+
+def holds_credential(identity: str, request: object) -> bool:
+    """Whether an identity of the project's own making repeats something that the client authenticates with."""
+    meta = getattr(request, "META", {})
+    sent = [str(value) for name, value in meta.items() if _CREDENTIAL_HEADER.match(name)]
+    sent += [str(meta.get("QUERY_STRING", "")).replace("&", " "), str(getattr(request, "_auth", None) or "")]
+    return any(word in identity for word in _CREDENTIAL.findall(" ".join(sent)))
+
+
+def credential_ident(auth: object) -> str | None:
+    """A digest that is the same on every request with this credential; None if it has no stable part."""
+    claims = getattr(auth, "payload", auth)  # a JWT
+    if isinstance(claims, Mapping):
+        name = json.dumps(dict(claims), sort_keys=True, default=str)
+    elif isinstance(auth, (str, bytes)):
+        name = repr(auth)
+    else:
+        parts = (getattr(auth, field, None) for field in ("pk", "id", "key", "token"))
+        part = next((part for part in parts if part is not None), None)
+        if part is not None:
+            name = f"{type(auth).__qualname__}:{part}"
+        elif any("__str__" in vars(cls) for cls in type(auth).__mro__[:-1]):
+            name = str(auth)
+        else:
+            return None
+    return f"key-{digest(name)}" if auth else None

@@ -1,0 +1,46 @@
+"""Carrying what `@throttle_options` put on a handler over to the view."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+
+MARK = "_throttle_options"
+
+
+def apply_marks(view: object, request: object) -> None:
+    cls: type = type(view)
+    if has_marks(cls):
+        apply_marks_for(view, getattr(request, "method", ""))
+
+
+def apply_marks_for(view: object, method: str) -> None:
+    for function in _functions(view, method.lower()):
+        if options := getattr(function, MARK, None):
+            vars(view).update(options, **{MARK: options})
+            return
+
+
+@lru_cache(maxsize=4096)
+def has_marks(cls: type) -> bool:
+    members = [member for base in cls.__mro__ for member in vars(base).values() if callable(member)]
+    return any(MARK in getattr(function, "__dict__", ()) for function in [*members, *_wrapped(cls)])
+
+
+def _functions(view: object, method: str) -> Iterator[object]:
+    yield getattr(view, method, None)
+    yield from _wrapped(type(view))
+    # Like the arguments of @action, its options hold for every method of its route.
+    for name in (getattr(view, "action_map", None) or {}).values():
+        if hasattr(handler := getattr(view, name, None), "mapping"):
+            yield handler
+
+
+def _wrapped(cls: type) -> Iterator[object]:
+    """@api_view keeps the function only in its handlers' closure."""
+    if cls.__qualname__ == "WrappedAPIView":
+        for name in getattr(cls, "http_method_names", ()):
+            for cell in getattr(getattr(cls, name, None), "__closure__", None) or ():
+                with suppress(ValueError):
+                    yield cell.cell_contents

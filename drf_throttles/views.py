@@ -1,0 +1,104 @@
+"""Telling a client about its limits: on request, and in a refusal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from django.utils.cache import add_never_cache_headers
+from django.utils.translation import gettext
+from rest_framework import serializers, views
+from rest_framework.exceptions import Throttled
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from .engine.decision import Decision, answer_of
+from .engine.records import LOCAL, POLICY, STORE, Barred
+from .inspection.usage import decisions, limits_in, look_up
+from .throttling.classes import GlobalRateThrottle
+from .throttling.refusals import BlockedForNow, ServiceUnavailable
+
+__all__ = ["UsageView", "exception_handler"]
+
+_PROBLEM_TYPES = "https://iana.org/assignments/http-problem-types#"
+
+
+class ThrottleLimitSerializer(serializers.Serializer[Any]):
+    scope = serializers.CharField(allow_null=True)
+    rate = serializers.CharField()
+    limit = serializers.IntegerField()
+    used = serializers.IntegerField()
+    remaining = serializers.IntegerField()
+    reset = serializers.IntegerField(help_text="When more is free, in seconds since the epoch.")
+    degraded = serializers.BooleanField(required=False, help_text="Present when the figures are only an estimate.")
+
+
+class ThrottleUsageSerializer(serializers.Serializer[Any]):
+    limits = ThrottleLimitSerializer(many=True)
+
+
+class UsageView(views.APIView):
+    """How much of each limit you have used. Asking costs nothing."""
+
+    throttles: Sequence[type] | None = None
+    scopes: Sequence[str] = ()
+
+    throttle_classes = ()
+    action = "retrieve"  # tells a schema generator that this is not a list
+
+    def get_serializer(self, *args: Any, **kwargs: Any) -> ThrottleUsageSerializer:
+        return ThrottleUsageSerializer(*args, **kwargs)
+
+    def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        claims = look_up(request, self.throttles, self.scopes)
+        own = [claim for claim in claims if not isinstance(claim.throttle, GlobalRateThrottle)]
+        response = Response({"limits": _describe(limits_in(own))})
+        add_never_cache_headers(response)
+        return response
+
+
+def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | None:
+    """DRF's handler, except that a 429 and our 503 become problem details (RFC 9457)."""
+    response = views.exception_handler(exc, context)
+    if response is None or not isinstance(exc, (Throttled, ServiceUnavailable)):
+        return response
+    request = context.get("request")
+    limits = [] if request is None else decisions(request)
+    violated = [limit for limit in limits if not limit.allowed]
+    if isinstance(exc, ServiceUnavailable):
+        kind, title = "temporary-reduced-capacity", gettext("Capacity is temporarily reduced")
+    elif isinstance(exc, BlockedForNow) or any(map(_is_ban, violated)):
+        kind, title = "abnormal-usage-detected", gettext("Abnormal usage detected")
+    else:
+        kind, title = "quota-exceeded", gettext("Quota exceeded")
+    response.data = {
+        "type": _PROBLEM_TYPES + kind,
+        "title": title,
+        "status": response.status_code,
+        **(response.data if isinstance(response.data, Mapping) else {"detail": response.data}),
+        "violated-policies": list(dict.fromkeys(limit.scope or "default" for limit in violated)),
+        "limits": _describe(limit for limit in limits if answer_of(limit).source is not POLICY),
+    }
+    if getattr(getattr(request, "accepted_renderer", None), "media_type", "application/json") == "application/json":
+        response.content_type = "application/problem+json"
+    return response
+
+
+def _is_ban(limit: Decision) -> bool:
+    answer = answer_of(limit)
+    return isinstance(answer, Barred) and answer.source in (STORE, LOCAL)
+
+
+def _describe(limits: Iterable[Decision]) -> list[dict[str, object]]:
+    return [
+        {
+            "scope": limit.scope,
+            "rate": str(limit.rate),
+            "limit": limit.limit,
+            "used": limit.used,
+            "remaining": limit.remaining,
+            "reset": answer_of(limit).reset_at,
+            **({"degraded": True} if limit.degraded else {}),
+        }
+        for limit in limits
+    ]

@@ -1,0 +1,168 @@
+import gc
+from functools import cached_property
+
+import pytest
+from django.core import checks
+from django.core.exceptions import ImproperlyConfigured
+from django.db import connections
+from django.urls import path
+from rest_framework import throttling as drf
+
+from drf_throttles import CombinedThrottle, ScopedRateThrottle, UserRateThrottle
+
+from .. import setups
+from ..helpers import call, throttle, view_of
+
+
+def run(deploy=False):
+    messages = checks.run_checks(tags=["drf_throttles"], include_deployment_checks=deploy)
+    assert all(message.hint for message in messages)
+    return {message.id.removeprefix("drf_throttles."): message.msg for message in messages}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _forget_other_tests_classes():
+    gc.collect()
+
+
+def test_the_test_project_is_clean():
+    assert run() == {}
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"),
+    [
+        ("ENABLD", True),
+        ("ENABLED", "False"),
+        ("CACHE", "nowhere"),
+        ("STORE", "http://:hunter2@127.0.0.1"),
+        ("STORE", 5),
+        ("ALGORITHM", ["gcra"]),
+        ("HEADERS", "x-ratelimit"),
+        ("HEADERS", ["ietf"]),
+        ("TRUSTED_PROXIES", ["10.0.0.0/33"]),
+        ("TRUSTED_PROXIES", [1]),
+        ("CLIENT_IP_HEADER", "HTTP_X_REAL_IP"),
+        ("IPV6_PREFIX", 129),
+        ("EXEMPT_NETWORKS", "10.0.0.0/8"),
+        ("ON_STORE_ERROR", "ignore"),
+        ("STORE_TIMEOUT", 0),
+        ("DENY_CACHE", True),
+    ],
+)
+def test_a_bad_setting_is_named_at_check_time_and_run_time(settings, setting, value):
+    settings.DRF_THROTTLES = {setting: value}
+    assert setting in run(deploy=True)["E001"]
+    with pytest.raises(ImproperlyConfigured, match=setting) as error:
+        call(view_of(throttle(rate="1/s")))
+    assert "hunter2" not in str(error.value)
+
+
+@pytest.mark.parametrize(("rate", "code"), [("10/mango", "E002"), (5, "E002"), ("os.sep", "E002"), ("1/month", "W001")])
+def test_rates_in_settings(drf_settings, serve, rate, code):
+    drf_settings(DEFAULT_THROTTLE_RATES={"user": rate})
+    serve(path("", view_of(UserRateThrottle)))
+    assert list(run()) == [code]
+    assert "'user'" in run()[code]
+
+
+class ReadsScope(UserRateThrottle):
+    def get_identity(self, request, view):
+        return view.throttle_scope
+
+
+class Replaces(UserRateThrottle):
+    def allow_request(self, request, view):
+        self.history = []
+        return self.throttle_success()
+
+
+class Extends(UserRateThrottle):
+    def allow_request(self, request, view):
+        return super().allow_request(request, view) and bool(self.history)
+
+
+@pytest.mark.parametrize(
+    ("classes", "scope", "code"),
+    [
+        ([throttle(rate="often")], None, "E002"),
+        ([throttle(rate="often", scope="own", parse_rate=lambda self, rate: (1, 1))], None, None),
+        ([ScopedRateThrottle], "nowhere", "E003"),
+        ([throttle(CombinedThrottle, throttles=[throttle(scope="nowhere")])], None, "E003"),
+        ([throttle(methods="GET")], None, "E004"),
+        ([throttle(cost=-1)], None, "E004"),
+        ([throttle(rate="1/s burst 2", algorithm="fixed_window")], None, "E004"),
+        ([CombinedThrottle], None, "E004"),
+        ([throttle(counted_statuses=[401])], None, "E005"),
+        ([UserRateThrottle], "uploads", "W002"),
+        ([drf.ScopedRateThrottle], "uploads", None),
+        ([ReadsScope], "uploads", None),
+        ([throttle(rate="1/min"), throttle(rate="2/min")], None, "W003"),
+        ([throttle(rate="1/min"), throttle(rate="2/day"), throttle(rate="2/min", scope="other")], None, None),
+        ([throttle(throttle_success=lambda self: True)], None, "W004"),
+        ([Replaces], None, "W004"),
+        ([throttle(drf.UserRateThrottle, rate="60/min; 1000/day")], None, "E002"),
+        ([throttle(drf.UserRateThrottle, rate="10/5s")], None, "E002"),
+        ([throttle(drf.UserRateThrottle, scope="burst")], None, "E002"),
+        ([Extends], None, None),
+        ([throttle(forgive=lambda self: self.cache.delete(self.key))], None, None),
+        ([throttle(cache=property(lambda self: self.set_in_init))], None, None),
+        ([throttle(num_requests=1, duration=1, scope="own", parse_rate=lambda self, rate: (1, 1))], None, None),
+        ([throttle(ban_for=60)], None, "W005"),
+    ],
+)
+def test_classes_on_routes(serve, settings, drf_settings, classes, scope, code):
+    settings.MIDDLEWARE = []
+    drf_settings(NUM_PROXIES=None)
+    serve(path("", view_of(*classes, throttle_scope=scope)))
+    assert list(run()) == ([code] if code else [])
+
+
+def test_own_recording_with_a_new_feature_is_an_error(serve):
+    serve(path("", view_of(throttle(throttle_success=lambda self: True, shadow=True))))
+    assert "throttle_success" in run()["E004"]
+
+
+def test_a_class_left_on_drf_is_reported_before_a_deploy(serve):
+    serve(path("", view_of(drf.AnonRateThrottle, UserRateThrottle)))
+    assert (run(), run(deploy=True)["W011"].split()[0]) == ({}, "AnonRateThrottle")
+
+
+def test_deployment(use_store, own_redis, drf_settings):
+    drf_settings(NUM_PROXIES=None)
+    assert (set(run()), set(run(deploy=True))) == ({"W005"}, {"W005", "W009", "W010", "W015"})
+    use_store(setups.cache(setups.REDIS, own_redis.url), TRUSTED_PROXIES=["10.0.0.0/8"])
+    assert "no persistence" in run(deploy=True)["W015"]
+    own_redis("CONFIG", "SET", "save", "3600 1")
+    assert run(deploy=True) == {}
+    own_redis("CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "allkeys-lru")
+    assert "allkeys-lru" in run(deploy=True)["W007"]
+    assert "evicts" in run(deploy=True)["W015"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "codes"), [("plain", ["W006"]), ("pymemcache", ["W007"]), ("files", []), ("sqlite", [])]
+)
+def test_stores(use_store, kind, codes):
+    use_store(kind)
+    assert list(run()) == codes
+
+
+def test_culling_and_sqlite_with_atomic_requests(use_store, settings):
+    use_store("sqlite")
+    settings.CACHES = {"default": {**settings.CACHES["default"], "OPTIONS": {}}}
+    connections["lite"].settings_dict["ATOMIC_REQUESTS"] = True
+    assert list(run()) == ["W007", "W008"]
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"throttle_classes": cached_property(lambda self: self.request.classes)},
+        {"throttle_scope": property(lambda self: self.request.scope)},
+        {"throttle_scope": "rewritten", "check_throttles": lambda self, request: None},
+    ],
+)
+def test_views_that_decide_per_request_are_left_alone(serve, attributes):
+    serve(path("", view_of(ScopedRateThrottle, **attributes)))
+    assert run() == {}
