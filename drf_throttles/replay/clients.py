@@ -1,0 +1,98 @@
+"""Whom each request counts against, by the throttles' own reading of addresses. Each client gets a number."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from ipaddress import ip_network
+
+from ..identity import MAX_HOPS, _hops, parse_address, spell
+from .formats import Request
+from .text import ReplayError, share
+
+NOBODY = "(no address)"
+REMEMBERED = 1 << 17  # spellings of clients
+
+# Not `is_private`, which also covers the ranges kept for documentation.
+_PRIVATE = [
+    ip_network(text)
+    for text in (
+        *("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16"),
+        *("fc00::/7", "fe80::/10", "::/127"),
+    )
+]
+_HOST = re.compile(r"[a-zA-Z0-9][\w.-]*[a-zA-Z0-9]")  # Apache can log names in place of addresses
+
+
+class Clients:
+    def __init__(self, by_user: bool, proxies: int | None) -> None:
+        self.by_user = by_user
+        self.proxies = proxies
+        self.names: list[str] = []  # by number
+        self._addresses: dict[str, int] = {}
+        self._users: dict[str, int] = {}
+        self._has_forwarded = False
+        self.of_address = lru_cache(REMEMBERED)(self._of_address)
+        self._of_peer = lru_cache(REMEMBERED)(self._of_address)
+
+    def numbers(self, requests: Sequence[Request]) -> list[int]:
+        self._has_forwarded = self._has_forwarded or any(request[2] for request in requests)
+        if self.proxies:
+            numbers = [self.of_address(request[1], request[2]) for request in requests]
+        else:
+            numbers = list(map(self._of_peer, [request[1] for request in requests]))
+        if self.by_user:
+            users = [self.of_user(request[3]) for request in requests]
+            return [number if user is None else user for number, user in zip(numbers, users, strict=True)]
+        return numbers
+
+    def of_user(self, name: str) -> int | None:
+        return self._number(self._users, name) if self.by_user and name not in ("", "-") else None
+
+    def _of_address(self, peer: str, forwarded: str | None = None) -> int:
+        address = parse_address(peer)
+        if forwarded and self.proxies:
+            hops = _hops(forwarded, "")
+            address = parse_address(hops[min(self.proxies, len(hops)) - 1]) or address
+        name = address and spell(address, 64)
+        return self._number(self._addresses, name or (peer.lower() if _HOST.fullmatch(peer) else NOBODY))
+
+    def _number(self, known: dict[str, int], name: str) -> int:
+        number = known.setdefault(name, len(self.names))
+        if number == len(self.names):
+            self.names.append(name)
+        return number
+
+    def notes(self, requests: Counter[int]) -> Iterator[str]:
+        """What may make the clients wrong. With no client at all, there is no answer to give."""
+        if not requests:
+            return
+        advice = "Give --proxies 1 to read the logged X-Forwarded-For, or 2 if two proxies come before this server."
+        if not self._has_forwarded:
+            advice = "Log X-Forwarded-For and give --proxies, or replay the proxy's own log."
+        elif self.proxies:
+            advice = "Try another number for --proxies."
+        nameless = requests[self._addresses.get(NOBODY, -1)]
+        if nameless == requests.total():
+            raise ReplayError(f"The log has no client addresses, as happens behind a unix socket. {advice}")
+        if nameless:
+            yield f"{share(nameless, requests.total())} of requests have no address, and count as one client."
+        # A load balancer has a few addresses; a forwarded header is the sign that these are not just a few clients.
+        busiest = requests.most_common(4 if self._has_forwarded and not self.proxies else 1)
+        private = {self.names[number]: count for number, count in busiest if _is_private(self.names[number])}
+        if sum(private.values()) >= 0.9 * requests.total():
+            yield (
+                f"{share(sum(private.values()), requests.total())} of requests come from {', '.join(private)}, "
+                f"which is private and probably your proxy. {advice}"
+            )
+        if self.proxies and not self._has_forwarded:
+            yield "The log has no X-Forwarded-For, so --proxies changed nothing."
+        if self.by_user and not self._users:
+            yield "The log names no users, so --by user counted addresses."
+
+
+def _is_private(name: str) -> bool:
+    address = parse_address(name.partition("/")[0])
+    return address is not None and any(address in network for network in _PRIVATE)
