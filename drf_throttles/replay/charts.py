@@ -73,7 +73,10 @@ def of_spread(spread: Spread) -> Chart:
         """A peak of n lies between the x of n - 1 and of n, so that a limit falls between two bars."""
         return round(LEFT + (RIGHT - LEFT) * math.log(peak + 1) / math.log(highest + 1), 1)
 
-    edges = sorted({0, *spread.marks, *(round(highest ** (step / 48)) for step in range(49))})
+    # An edge close to a mark would leave a bar too thin to see.
+    steps = [round(highest ** (step / 48)) for step in range(49)]
+    clear = [edge for edge in steps if all(abs(x_of(edge) - x_of(mark)) > 8 for mark in spread.marks)]
+    edges = sorted({0, *spread.marks, *clear, steps[-1]})
     counts = Counter[int]()
     for peak, clients in spread.clients.items():
         counts[next(index for index, edge in enumerate(edges) if edge >= peak)] += clients
@@ -96,7 +99,7 @@ def of_spread(spread: Spread) -> Chart:
         Label(x_of(limit), TOP + _LINE * row, label)
         for row, (limit, label) in enumerate(sorted(spread.marks.items(), reverse=True))
     ]
-    title = f"Clients, by their most requests in one period: {spread.period}"
+    title = f"Number of clients at each peak/{spread.period}"
     return Chart(f"{spread.scope}. {title}" if spread.scope else title, floor, bars, across, up, marks)
 
 

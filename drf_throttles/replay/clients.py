@@ -7,8 +7,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from ipaddress import ip_network
+from operator import itemgetter
 
-from ..identity import MAX_HOPS, _hops, parse_address, spell
+from ..throttling.addresses import X_FORWARDED_FOR, Client, Networks, client_of, counted_as, parse_address
 from .formats import Request
 from .text import ReplayError, share
 
@@ -16,33 +17,38 @@ NOBODY = "(no address)"
 REMEMBERED = 1 << 17  # spellings of clients
 
 # Not `is_private`, which also covers the ranges kept for documentation.
-_PRIVATE = [
+_PRIVATE = Networks(
     ip_network(text)
     for text in (
         *("10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "100.64.0.0/10", "127.0.0.0/8", "169.254.0.0/16"),
         *("fc00::/7", "fe80::/10", "::/127"),
     )
-]
+)
 _HOST = re.compile(r"[a-zA-Z0-9][\w.-]*[a-zA-Z0-9]")  # Apache can log names in place of addresses
 
 
 class Clients:
-    def __init__(self, by_user: bool, proxies: int | None) -> None:
+    """`trusted` and `ipv6_prefix` are a project's TRUSTED_PROXIES and IPV6_PREFIX."""
+
+    def __init__(
+        self, by_user: bool, proxies: int | None, trusted: Networks | None = None, ipv6_prefix: int = 64
+    ) -> None:
         self.by_user = by_user
         self.proxies = proxies
+        self.trusted = trusted if proxies is None else None
+        self.ipv6_prefix = ipv6_prefix
         self.names: list[str] = []  # by number
         self._addresses: dict[str, int] = {}
         self._users: dict[str, int] = {}
         self._has_forwarded = False
         self.of_address = lru_cache(REMEMBERED)(self._of_address)
-        self._of_peer = lru_cache(REMEMBERED)(self._of_address)
 
     def numbers(self, requests: Sequence[Request]) -> list[int]:
-        self._has_forwarded = self._has_forwarded or any(request[2] for request in requests)
-        if self.proxies:
+        self._has_forwarded = self._has_forwarded or any(map(itemgetter(2), requests))
+        if self.proxies or self.trusted:
             numbers = [self.of_address(request[1], request[2]) for request in requests]
         else:
-            numbers = list(map(self._of_peer, [request[1] for request in requests]))
+            numbers = list(map(self.of_address, [request[1] for request in requests]))
         if self.by_user:
             users = [self.of_user(request[3]) for request in requests]
             return [number if user is None else user for number, user in zip(numbers, users, strict=True)]
@@ -51,12 +57,13 @@ class Clients:
     def of_user(self, name: str) -> int | None:
         return self._number(self._users, name) if self.by_user and name not in ("", "-") else None
 
+    def address(self, peer: str, forwarded: str | None) -> Client:
+        header = None if forwarded in ("", "-") else forwarded
+        return client_of(peer, header, X_FORWARDED_FOR, self.trusted, self.proxies or 0)
+
     def _of_address(self, peer: str, forwarded: str | None = None) -> int:
-        address = parse_address(peer)
-        if forwarded and self.proxies:
-            hops = _hops(forwarded, "")
-            address = parse_address(hops[min(self.proxies, len(hops)) - 1]) or address
-        name = address and spell(address, 64)
+        address = self.address(peer, forwarded).address
+        name = address and counted_as(address, self.ipv6_prefix)
         return self._number(self._addresses, name or (peer.lower() if _HOST.fullmatch(peer) else NOBODY))
 
     def _number(self, known: dict[str, int], name: str) -> int:
@@ -95,4 +102,4 @@ class Clients:
 
 def _is_private(name: str) -> bool:
     address = parse_address(name.partition("/")[0])
-    return address is not None and any(address in network for network in _PRIVATE)
+    return address is not None and address in _PRIVATE

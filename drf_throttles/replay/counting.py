@@ -92,7 +92,7 @@ def _by_period(traffic: Traffic, rules: Sequence[Rule]) -> Iterator[tuple[list[R
 def only(traffic: Traffic, clients: Container[int]) -> Traffic:
     def narrowed() -> Iterator[Hits]:
         for hits in traffic():
-            wanted = [client in clients for client in hits.clients]
+            wanted = list(map(clients.__contains__, hits.clients))
             yield Hits(*(list(compress(column, wanted)) for column in hits))
 
     return narrowed
@@ -129,7 +129,9 @@ def _least_buckets(traffic: Traffic, rule: Rule) -> dict[int, int]:
     enough = peaks(traffic, rule)
     # Within one period a bucket admits less than twice its limit.
     too_few = {client: peak // 2 for client, peak in enough.items()}
-    while limits := {client: (low + enough[client]) // 2 for client, low in too_few.items() if low + 1 < enough[client]}:
+    while limits := {
+        client: (low + enough[client]) // 2 for client, low in too_few.items() if low + 1 < enough[client]
+    }:
         rules = {limit: Rule(BUCKET, limit, rule.period // 1000, limit) for limit in set(limits.values())}
         states: dict[int, State] = {}
         for hits in traffic():

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import TypeAlias
+from urllib.parse import unquote
 
 from .times import Times, start_of
 
@@ -126,7 +127,9 @@ def cloudfront(times: Times) -> Parser:
     return parse
 
 
-_HEROKU = re.compile(rf"({_ISO}) (?:(?!\d{{4}}-)\S+ )?heroku(?:\[router\]:| router(?: -)*|/router:?) +(?=(?:sock=\w+ )?at=)")
+_HEROKU = re.compile(
+    rf"({_ISO}) (?:(?!\d{{4}}-)\S+ )?heroku(?:\[router\]:| router(?: -)*|/router:?) +(?=(?:sock=\w+ )?at=)"
+)
 _PAIR = re.compile(rf' (\w+)=(?:"({QUOTED})"|(\S*))')
 
 
@@ -240,6 +243,14 @@ def request_of(time: int, row: Mapping[str, str], whole: bool = False) -> Reques
     peer = (peer or "").rpartition(",")[2].strip()  # some proxies log the whole chain as the client
     time = start_of(time, row.get("duration"), whole)
     return time, peer, forwarded, row.get("user", ""), method.upper(), target, row.get("status", "")
+
+
+def path_of(target: str) -> str:
+    """The path as Django gets it, from a request's target or a whole URL."""
+    path = target.partition("?")[0]
+    if not path.startswith("/") and "://" in path:
+        path = "/" + path.partition("://")[2].partition("/")[2]
+    return unquote(path)
 
 
 FORMATS: list[Format] = [

@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 
 from ..engine.algorithms import ALGORITHMS, Rule
 from ..engine.rules import rates_of, rules_of
-from .clients import MAX_HOPS
+from ..throttling.addresses import MAX_HOPS
 from .custom import format_of
 from .formats import Format
 from .text import ReplayError, printable
@@ -121,5 +121,7 @@ def _page(path: Path, files: list[str]) -> Path:
     # `--html access.log access.log.1` takes the first log for the page's name.
     is_log = os.path.realpath(path) in map(os.path.realpath, files)
     if is_log or (path.is_file() and path.stat().st_size and path.suffix.lower() not in (".html", ".htm")):
-        raise ReplayError(f"--html would overwrite {str(path)!r}. Give the page a name of its own, such as report.html.")
+        raise ReplayError(
+            f"--html would overwrite {str(path)!r}. Give the page a name of its own, such as report.html."
+        )
     return path

@@ -6,10 +6,12 @@ from importlib.resources import files
 
 from django.template import Context, Engine
 
-from ..engine.grammar import write_period
 from . import charts, terminal
 from .report import Report
+from .text import counted
+from .times import SECOND
 
+_UNITS = {86_400: "day", 3600: "hour", 60: "minute", 1: "second"}
 _TABLE = """<table>
 <tr>{% for cell in table.head %}<th{% if forloop.counter <= table.words %} class="words"{% endif %}>{{ cell }}</th>
 {% endfor %}</tr>
@@ -21,7 +23,7 @@ _TABLE = """<table>
 
 
 def as_html(report: Report) -> str:
-    each = f"per {write_period(report.slot // 1000)}"
+    each = f"per {_in_words(report.slot // SECOND)}"
     refusing = [outcome for outcome in report.outcomes if outcome.refused]
     over_time = [
         charts.over_time(report, f"Requests {each}", report.slots, "traffic", 130),
@@ -44,3 +46,8 @@ def as_html(report: Report) -> str:
     }
     template = engine.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(Context(values, use_l10n=False, use_tz=False))
+
+
+def _in_words(seconds: int) -> str:
+    size = next(size for size in _UNITS if seconds % size == 0)
+    return counted(seconds // size, _UNITS[size]).removeprefix("1 ")

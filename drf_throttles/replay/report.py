@@ -108,12 +108,20 @@ class Report:
                 "rate": outcome.rate,
                 "refused": outcome.refused,
                 "clients_refused": outcome.clients_refused,
-                "top": [{"client": row.client, "requests": row.requests, "refused": row.refused} for row in outcome.top],
+                "top": [
+                    {"client": row.client, "requests": row.requests, "refused": row.refused} for row in outcome.top
+                ],
             }
             for outcome in self.outcomes
         ]
         suggested = {"suggested": self.suggestion.limits} if self.suggestion else {}
-        return {"requests": self.requests, "skipped": self.skipped, "clients": self.clients, "rates": rates, **suggested}
+        return {
+            "requests": self.requests,
+            "skipped": self.skipped,
+            "clients": self.clients,
+            "rates": rates,
+            **suggested,
+        }
 
 
 def outcome_of(trial: Trial, names: Sequence[str], most: int, with_peaks: bool) -> Outcome:

@@ -7,14 +7,12 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from functools import lru_cache
 from typing import Protocol
-from urllib.parse import unquote
 
 from . import counting
 from .clients import Clients
 from .counting import Hits, Traffic
-from .formats import Request
+from .formats import Request, path_of
 from .options import Options
 from .reading import Reader
 from .report import Mark, Report, Suggestion, Trial, needs_fractions, outcome_of, period_name, slot_for, spreads_of
@@ -54,7 +52,10 @@ def replay(options: Options, clients: Clients, progress: Progress, project: Limi
         slot = slot_for(timeline.last - timeline.first)
         trials = project.trials(slot, progress) if project else []
         for rate, rules in options.rates:
-            trials.append(Trial(rate, rules, traffic, requests, counting.refusals(traffic, rules, slot)))
+            # Most clients send too little in the whole log to be refused, and so need no counter.
+            least = min((rule.burst for rule in rules), default=timeline.size)
+            at_risk = counting.only(traffic, {client for client, count in requests.items() if count > least})
+            trials.append(Trial(rate, rules, traffic, requests, counting.refusals(at_risk, rules, slot)))
         notes = [
             *reader.notes(),
             *_notes(options, reader, timeline.size, trials),
@@ -74,15 +75,6 @@ def replay(options: Options, clients: Clients, progress: Progress, project: Limi
 
 def _size(paths: Sequence[str]) -> int | None:
     return sum(map(os.path.getsize, paths)) if all(map(os.path.isfile, paths)) else None
-
-
-@lru_cache(maxsize=4096)
-def path_of(target: str) -> str:
-    """The path as Django gets it, from a request's target or a whole URL."""
-    path = target.partition("?")[0]
-    if not path.startswith("/") and "://" in path:
-        path = "/" + path.partition("://")[2].partition("/")[2]
-    return unquote(path)
 
 
 def _narrowed(batch: list[Request], options: Options) -> list[Request]:

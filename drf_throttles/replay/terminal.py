@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, Protocol
@@ -41,7 +42,9 @@ def summary_table(outcomes: Sequence[Outcome]) -> Table:
         ]
         for each in outcomes
     ]
-    return Table([*(["Scope", "Rate", "Requests"] if scoped else ["Rate"]), "Refused", "Clients refused"], rows, 1 + scoped)
+    return Table(
+        [*(["Scope", "Rate", "Requests"] if scoped else ["Rate"]), "Refused", "Clients refused"], rows, 1 + scoped
+    )
 
 
 def top_table(outcome: Outcome) -> Table:
@@ -108,9 +111,8 @@ def progress_on(stderr: Output) -> Iterator[Progress]:
         say(stderr, "Reading. For a progress bar, install drf-throttles[replay].")
         yield quiet
         return
-    # Django's wrapper ends every write with a newline, so the bar goes to the stream inside it.
-    stream = getattr(stderr, "_out", stderr)
-    with tqdm(file=stream, unit_scale=True, leave=False, dynamic_ncols=True) as bar:  # type: ignore[call-overload]
+    # Not to `stderr` itself: Django's wrapper ends every write with a newline.
+    with tqdm(file=sys.stderr, unit_scale=True, leave=False, dynamic_ncols=True) as bar:
 
         def start(stage: str, size: int | None, unit: str) -> None:
             bar.total, bar.unit = size, unit

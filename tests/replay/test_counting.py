@@ -86,7 +86,8 @@ def test_refusals_are_the_models(replay, algorithm, requests, limits):
 
 
 @pytest.mark.parametrize(
-    "rate", ["3/2s", "2/s burst 4", "2/s; 5/calendar day from 2026-01-01T12:00:03", "4/calendar day from 2026-01-01T12:00:02"]
+    "rate",
+    ["3/2s", "2/s burst 4", "2/s; 5/calendar day from 2026-01-01T12:00:03", "4/calendar day from 2026-01-01T12:00:02"],
 )
 @settings(max_examples=30)
 @given(requests=traffic)

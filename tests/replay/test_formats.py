@@ -7,8 +7,8 @@ import pytest
 from uvicorn.logging import AccessFormatter
 
 from drf_throttles.replay.custom import format_of
+from drf_throttles.replay.formats import path_of
 from drf_throttles.replay.reading import Reader
-from drf_throttles.replay.run import path_of
 from drf_throttles.replay.times import Times
 
 from .helpers import NOON, A, B, line, top
