@@ -57,6 +57,12 @@ class Clients:
     def of_user(self, name: str) -> int | None:
         return self._number(self._users, name) if self.by_user and name not in ("", "-") else None
 
+    def everyone(self) -> int:
+        return self._number(self._addresses, "(everyone)")
+
+    def ignores_forwarded(self) -> bool:
+        return self._has_forwarded and self.proxies is None and self.trusted is None
+
     def address(self, peer: str, forwarded: str | None) -> Client:
         header = None if forwarded in ("", "-") else forwarded
         return client_of(peer, header, X_FORWARDED_FOR, self.trusted, self.proxies or 0)

@@ -9,13 +9,13 @@ from typing import Any
 
 from . import terminal
 from .clients import Clients
-from .options import Options, add_arguments, read_options
+from .options import Options, add_arguments, add_options, read_options
 from .report import Report
 from .run import Limits, replay
 from .terminal import Output, say
 from .text import ReplayError
 
-__all__ = ["HELP", "add_arguments", "handle", "run"]
+__all__ = ["HELP", "add_arguments", "add_options", "handle", "run"]
 
 HELP = "Replay access logs, and show whom a limit would have refused."
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from argparse import ArgumentParser
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
@@ -25,6 +25,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("files", nargs="*", metavar="FILE", help="Access logs, in any order, plain or compressed. - is standard input.")
     add("--rate", action="append", help="A rate to try, such as 60/min. Repeat it to compare several.")
+    add("--json", action="store_true", dest="as_json", help="Print JSON.")
+    add_options(add)
+
+
+def add_options(add: Callable[..., object]) -> None:
+    """Those that `manage.py throttles` does not have already."""
     add("--algorithm", choices=list(ALGORITHMS), help="The algorithm for --rate and --suggest.")
     add("--suggest", metavar="PERIOD", help="Find the smallest limits per PERIOD that spare nearly all clients.")
     add("--path", action="append", metavar="PREFIX", help="Only paths that begin so. May be repeated.")
@@ -34,7 +40,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--format", help="An nginx log_format, or JSON keys such as time=ts,client=request.ip.")
     add("--zone", help="The zone of times that name none, such as Europe/Paris. The default is UTC.")
     add("--top", type=int, default=10, metavar="N", help="How many of the most refused clients to list.")
-    add("--json", action="store_true", dest="as_json", help="Print JSON.")
     add("--html", metavar="FILE", help="Also write a page with charts.")
 
 

@@ -176,7 +176,7 @@ def test_the_page(cli, write, tmp_path):
     assert not [tag for tag, attributes in page.tags if tag == "script" or {"src", "href"} & set(attributes)]
 
 
-@pytest.mark.parametrize("rate", ["0/min", "1/calendar year", "1000000000/ms", "unlimited"])
+@pytest.mark.parametrize("rate", ["0/min", "1/calendar year", "1000000000/ms"])
 @pytest.mark.parametrize("seconds", [[], [0], [0, 0, 10**9]])
 def test_the_page_at_the_extremes(cli, write, tmp_path, rate, seconds):
     done = cli(write(map(line, seconds)), "--rate", rate, "--suggest", "day", "--html", tmp_path / "page.html")

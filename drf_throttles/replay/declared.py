@@ -1,0 +1,158 @@
+"""The limits that a project declares for a path and method, read without running a view or a class's hooks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.core.exceptions import ObjectDoesNotExist
+from django.http import Http404
+from django.urls import resolve
+from django.utils import translation
+from rest_framework import throttling as drf
+from rest_framework.permissions import AllowAny
+
+from ..engine.rules import rates_of
+from ..inspection import routes
+from ..throttling.base import SimpleRateThrottle
+from ..throttling.claiming import checked_cost
+from ..throttling.classes import GlobalRateThrottle
+from ..throttling.combined import CombinedThrottle
+from ..throttling.metered import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle
+from ..throttling.plan import Plan, plan_of
+from ..throttling.rates import Limits, function_of, limits_of, use_rate
+from ..throttling.reading import is_custom
+
+_NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates for them with --path and --rate."
+_NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
+_OWN_KEY = "A log cannot tell whom these count, so they were counted per user or address, like their parents: {}."
+_OWN_COST = "These work out a cost per request, and were charged only the declared cost, or 1: {}."
+_OWN_CHECK = "These have checks of their own, which were not run; only the declared rate was applied: {}."
+_CHOOSES = "These views choose their throttles per request; only the declared ones were applied: {}."
+
+
+class Scope(NamedTuple):
+    """One row of the report."""
+
+    name: str
+    rate: str
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """One throttle class on one view."""
+
+    scope: Scope
+    key: str  # classes with the same one share their counters
+    plan: Plan
+    limits: Limits
+    cost: int
+    party: object  # the CombinedThrottle that it belongs to, if any
+    anonymous_only: bool
+    counts_everyone: bool
+
+
+class Endpoint(NamedTuple):
+    limits: tuple[Limit, ...]
+    has_permissions: bool
+
+
+class Declared:
+    def __init__(self) -> None:
+        self.assumed: dict[str, set[str]] = {}  # each note, and the names to put in it
+        self._callback = lru_cache(maxsize=1 << 14)(_callback)
+        self._endpoints: dict[tuple[int, str], Endpoint] = {}
+
+    def endpoint(self, path: str, method: str) -> Endpoint | None:
+        """None if no route matches."""
+        callback = self._callback(path)
+        if callback is None:
+            return None
+        key = id(callback), method
+        if key not in self._endpoints:
+            self._endpoints[key] = self._endpoint(callback, method)
+        return self._endpoints[key]
+
+    def _endpoint(self, callback: Any, method: str) -> Endpoint:
+        if not routes.is_drf(callback):
+            return Endpoint((), False)
+        view = routes.make_view(callback, method)
+        cls = type(view)
+        if routes.chooses_throttles(view):
+            self._assume(_CHOOSES, cls.__name__)
+        limits = [self._limit(throttle, party, view, method) for throttle, party in _throttles(view)]
+        chooses = is_custom(cls, "get_permissions") or routes.is_computed(cls, "permission_classes")
+        guarded = chooses or any(each is not AllowAny for each in view.permission_classes)
+        return Endpoint(tuple(filter(None, limits)), guarded)
+
+    def _limit(self, throttle: Any, party: object, view: object, method: str) -> Limit | None:
+        cls = type(throttle)
+        if isinstance(throttle, (BandwidthRateThrottle, RecordRateThrottle, ConcurrencyThrottle)):
+            self._assume(_NO_MEASURE, cls.__name__)
+            return None
+        if routes.computes_rate(throttle) or function_of(rate := routes.declared_rate(throttle), throttle):
+            self._assume(_NO_RATE, cls.__name__)
+            return None
+        ours = throttle if isinstance(throttle, SimpleRateThrottle) else object.__new__(_LeftOnDrf)
+        plan = plan_of(ours)
+        use_rate(ours, rate)
+        if rate is None or (plan.methods and method not in plan.methods):
+            return None
+        limits = limits_of(ours, plan.algorithm, plan.settings.ALGORITHM, None, view)
+        if not limits.rules:
+            return None
+
+        own_key = is_custom(cls, "get_identity", "get_cache_key", "get_ident")
+        computed_cost = routes.is_computed(cls, "cost") or routes.is_computed(type(view), "throttle_cost")
+        if own_key:
+            self._assume(_OWN_KEY, cls.__name__)
+        if computed_cost or is_custom(cls, "get_cost", "get_final_cost"):
+            self._assume(_OWN_COST, cls.__name__)
+        if is_custom(cls, "allow_request", "throttle_success", "throttle_failure"):
+            self._assume(_OWN_CHECK, cls.__name__)
+        priced = ours is throttle and not computed_cost
+        text = rate if isinstance(rate, str) else "; ".join(map(str, rates_of(rate)))
+        return Limit(
+            scope=Scope(str(throttle.scope or cls.__name__), text),
+            key=f"{throttle.scope} {throttle.cache_format} {id(cls) if own_key else ''}",
+            plan=replace(plan, settles=False),  # in a replay, no request is ever in flight
+            limits=limits,
+            cost=checked_cost(ours, SimpleRateThrottle.get_cost(ours, None, view)) if priced else 1,  # type: ignore[arg-type]
+            party=party,
+            anonymous_only=isinstance(throttle, drf.AnonRateThrottle),
+            counts_everyone=isinstance(throttle, GlobalRateThrottle),
+        )
+
+    def _assume(self, note: str, name: str) -> None:
+        self.assumed.setdefault(note, set()).add(name)
+
+
+class _LeftOnDrf(SimpleRateThrottle):
+    """How DRF's own classes count, but for their races."""
+
+    algorithm = "sliding_log"
+
+
+def _throttles(view: Any) -> Iterator[tuple[Any, object]]:
+    for cls in () if routes.is_computed(type(view), "throttle_classes") else view.throttle_classes:
+        if isinstance(cls, type):
+            throttle: object = object.__new__(cls)
+            party = throttle if isinstance(throttle, CombinedThrottle) else None
+            yield from ((member, party) for member in routes.flatten([throttle], view))
+
+
+def _callback(path: str) -> object:
+    script = (settings.FORCE_SCRIPT_NAME or "").rstrip("/")
+    if path.startswith(f"{script}/"):
+        path = path.removeprefix(script)
+    try:
+        # As LocaleMiddleware would, so that i18n_patterns match.
+        if language := translation.get_language_from_path(path):
+            with translation.override(language):
+                return resolve(path).func
+        return resolve(path).func
+    except (Http404, ObjectDoesNotExist):  # the second from a path converter that fetches its object
+        return None
