@@ -8,8 +8,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib.metadata import version
 from pathlib import Path
 
+import apachelogs
+
+from .common import table
+
+SIZES = (1_000_000, 2_000_000)
 CLIENTS = 20_000
 PER_SECOND = 100
 PARSED = 100_000  # lines given to apachelogs, whose pace does not depend on their number
@@ -18,6 +24,10 @@ AGENTS = [
     "shop-app/2.1 (iPhone; iOS 19.0)",
     "python-requests/2.32.3",
 ]
+METHOD = f"""\
+A made-up log of {PER_SECOND} requests a second, from a few busy clients and many quiet ones, with one line in fifty up
+to two minutes late. The replay's figures are for the whole command, from Python's start to the printed table;
+apachelogs {version("apachelogs")} only parses. Both are in processor time, on one core."""
 # Run by a process of its own: a child's peak memory starts from that of its parent.
 MEASURE = """
 import resource, subprocess, sys
@@ -46,8 +56,6 @@ def combined_lines(count):
 
 
 def apachelogs_pace(path):
-    import apachelogs
-
     parser = apachelogs.LogParser(apachelogs.COMBINED)
     with path.open() as log:
         start = time.process_time()
@@ -62,7 +70,7 @@ def replayed(path):
     return map(float, done.stdout.split())
 
 
-def report(sizes=(1_000_000,)) -> str:
+def report(sizes=SIZES) -> str:
     rows, baseline = [], None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "access.log")
@@ -78,10 +86,10 @@ def report(sizes=(1_000_000,)) -> str:
                 ["`replay --rate 60/min`", f"{size:,}", f"{pace:,.0f}", f"{pace / baseline:.1f}", f"{megabytes:.0f} MB"]
             )
     head = [f"Combined format, {CLIENTS:,} clients", "Lines", "Lines a second", "Ratio", "Peak memory"]
-    return "\n".join(f"| {' | '.join(row)} |" for row in [head, ["---"] * len(head), *rows])
+    return f"{METHOD}\n\n{table(head, rows)}"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lines", type=int, nargs="+", default=[1_000_000], help="10000000 needs 1.6 GB of disk")
+    parser.add_argument("--lines", type=int, nargs="+", default=SIZES, help="10000000 needs 1.6 GB of disk")
     print(report(parser.parse_args().lines))

@@ -79,7 +79,7 @@ class LogFile:
         except OSError as error:
             raise ReplayError(f"Cannot read {self.name}: {error.strerror or error}.") from error
 
-    def _unpacked(self, module: str, raw: io.BufferedReader) -> Iterator[bytes]:
+    def _unpacked(self, module: str, raw: io.BufferedIOBase) -> Iterator[bytes]:
         library = import_module(module)  # on demand, since some builds of Python lack bz2 and lzma
         chunk = b""
         with library.open(raw) as stream:

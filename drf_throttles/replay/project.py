@@ -63,8 +63,6 @@ class Project:
         self.timeline.close()
 
     def add(self, requests: Sequence[Request]) -> None:
-        if requests and not any(request[5] for request in requests) and not self.timeline.size + len(self.kinds):
-            raise ReplayError("The log has no paths to find routes by. Name $request, or path=, in --format.")
         times, tags = [], []
         for time, peer, forwarded, user, method, target, status in requests:
             kind = self._kind(path_of(target), method or "GET", status)
@@ -105,10 +103,12 @@ class Project:
                 (address, user), (limits, status) = visitors[tag // _KINDS], kinds[tag % _KINDS]
                 counted_by = []
                 for limit in limits:
-                    anonymous = user is None or limit.plan.before_auth
-                    if anonymous or not limit.anonymous_only:
-                        own = address if user is None or anonymous else user
-                        counted_by.append((limit, everyone if limit.counts_everyone else own))
+                    if limit.counts_everyone:
+                        counted_by.append((limit, everyone))
+                    elif user is None or limit.plan.before_auth:
+                        counted_by.append((limit, address))
+                    elif not limit.anonymous_only:
+                        counted_by.append((limit, user))
                 stretch.append((time, status, counted_by))
             yield stretch
 
@@ -121,6 +121,8 @@ class Project:
                 yield Hits(*zip(*rows, strict=True))
 
     def trials(self, slot: int, progress: Progress) -> list[Trial]:
+        if self.unrouted and not (self.first_unrouted or self.kinds or self.unlimited):
+            raise ReplayError("The log has no paths to find routes by. Name $request, or path=, in --format.")
         rules = {limit.scope: limit.limits.rules for kind in self.kinds for limit in kind.limits}
         trials = {
             scope: Trial(scope.rate, rules[scope], partial(self._traffic, scope), Counter(), Tally(slot), scope.name)
@@ -151,8 +153,8 @@ class Project:
             yield note.format(", ".join(sorted(names)))
         if self.denied:
             yield (
-                f"{counted(self.denied, 'request')} with status 401 or 403 were taken to have failed a permission "
-                "check, which DRF makes before it asks the throttles."
+                f"{counted(self.denied, 'request')} had status 401 or 403. Each was taken to have failed a "
+                "permission check, which DRF makes before it asks the throttles."
             )
         if self.unrouted:
             yield f"{counted(self.unrouted, 'request')} matched no route, such as {printable(self.first_unrouted, 80)}"

@@ -4,16 +4,16 @@ import io
 import json
 import re
 from collections import Counter
-from types import SimpleNamespace
 
 import pytest
 from django.conf.urls.i18n import i18n_patterns
 from django.core.cache import cache
 from django.core.management import CommandError, call_command
 from django.urls import path
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from rest_framework import throttling as drf
+from rest_framework.authentication import BaseAuthentication
 from rest_framework.permissions import IsAuthenticated
 from rest_framework.response import Response
 from rest_framework.test import APIClient
@@ -23,6 +23,7 @@ from drf_throttles import (
     CombinedThrottle,
     GlobalRateThrottle,
     ScopedRateThrottle,
+    UserRateThrottle,
     signals,
 )
 
@@ -46,7 +47,7 @@ def refused(result):
 
 
 def lineups(clock):
-    def limit(scope, rate, base=throttle(), **options):
+    def limit(scope, rate, base=UserRateThrottle, **options):
         return throttle(base, scope=scope, rate=rate, timer=clock, **options)
 
     short, long = limit("short", "2/3s"), limit("long", "4/20s")
@@ -65,6 +66,12 @@ def lineups(clock):
         "whom": [limit("anon", "2/4s", AnonRateThrottle), limit("all", "5/4s", GlobalRateThrottle)],
         "writes": [limit("writes", "5/6s", methods=["POST"], cost=2)],
     }
+
+
+class Named(BaseAuthentication):
+    def authenticate(self, request):
+        name = request.META["HTTP_X_USER"]
+        return (user(name), None) if name else None
 
 
 def answer(self, request):
@@ -89,14 +96,14 @@ def test_refusals_are_those_of_the_real_views(manage, serve, request, monkeypatc
     request.getfixturevalue("settings").DRF_THROTTLES = {"ALL_OR_NOTHING": all_or_nothing}
     monkeypatch.setattr(signals.decided, "receivers", [])
     clock, live, seen = FakeClock(), Counter(), Counter()
-    serve(path("", view_of(*lineups(clock)[name], get=answer, post=answer)))
+    serve(path("", view_of(*lineups(clock)[name], get=answer, post=answer, authentication_classes=[Named])))
 
     def note(event, **kwargs):
         live[event.scope] += "refused" in event.outcome
 
     signals.decided.connect(note)
 
-    @settings(max_examples=12)
+    @settings(max_examples=12, phases=[Phase.generate])
     @given(visits)
     def check(visits):
         cache.clear()
@@ -104,8 +111,7 @@ def test_refusals_are_those_of_the_real_views(manage, serve, request, monkeypatc
         clock.now, lines, client = NOON, [], APIClient()
         for pause, (address, who), method, status in visits:
             clock.now += pause
-            client.handler._force_user = who and user(who)
-            got = client.generic(method, f"/?status={status}", REMOTE_ADDR=address).status_code
+            got = client.generic(method, f"/?status={status}", REMOTE_ADDR=address, HTTP_X_USER=who or "").status_code
             lines.append(line(clock.now - NOON, address, "/", method, got, who or "-"))
         assert +Counter(refused(manage(lines, "--by", "user"))) == +live
         seen.update(+live)
