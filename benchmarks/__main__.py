@@ -20,6 +20,7 @@ SECTIONS = {
     "growth": "As state grows",
     "redis_cost": "What Redis pays",
     "end_to_end": "End to end",
+    "replay": "Replay",
 }
 
 

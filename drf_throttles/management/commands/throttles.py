@@ -12,6 +12,7 @@ from ...engine.grammar import write_period
 from ...engine.records import PEEK, RESET
 from ...engine.rules import rates_of
 from ...inspection import operations, routes
+from ...replay import command as replay
 from ...throttling.base import SimpleRateThrottle
 from ...throttling.plan import plan_of
 from ...throttling.rates import function_of
@@ -19,18 +20,33 @@ from ...throttling.reading import is_custom
 
 
 class Command(BaseCommand):
-    help = "List the throttles of every route, or show or reset one client's limit."
+    help = "List the throttles of every route, show or reset one client's limit, or replay an access log."
     requires_system_checks = ()
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("action", choices=["list", "show", "reset"])
+        parser.add_argument("action", choices=["list", "show", "reset", "replay"])
         parser.add_argument("scope", nargs="?")
         parser.add_argument("identity", nargs="?", help="A user's primary key, or an address.")
-        parser.add_argument("--rate", help="The client's rate, for a scope whose rate is a function.")
+        parser.add_argument("files", nargs="*", default=[], help="For replay, every argument is an access log.")
+        parser.add_argument(
+            "--rate",
+            action="append",
+            help="The client's rate, for a scope whose rate is a function. For replay, a further rate to try.",
+        )
         parser.add_argument("--key", help="In place of the identity: what the class's own get_cache_key returns.")
         parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
+        replay.add_options(parser.add_argument_group("replay").add_argument)
+        # So that a log may be named after an option.
+        parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
 
     def handle(self, *args: Any, **options: Any) -> None:
+        if options["action"] == "replay":
+            files = [name for name in (options["scope"], options["identity"], *options["files"]) if name]
+            return replay.handle({**options, "files": files}, self.stdout, self.stderr)
+        if options["files"]:
+            raise CommandError(f"Unrecognized arguments: {' '.join(options['files'])}")
+        if isinstance(options["rate"], list):
+            options["rate"] = options["rate"][-1]
         try:
             report, lines = _list() if options["action"] == "list" else self._client(**options)
         except (ValueError, ImproperlyConfigured) as error:
