@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from binascii import b2a_base64
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from hashlib import blake2b
 from typing import Any, TypeAlias
 
@@ -28,6 +28,10 @@ class Store(ABC):
 
     label: str  # for logs and reports, so it holds no password
     per_process = False
+
+    def name(self, entry: Entry) -> Hashable:
+        """What tells the entry's counter from others here, for the present caller."""
+        return entry.key, entry.rule.tag
 
     @abstractmethod
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:

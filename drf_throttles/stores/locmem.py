@@ -23,6 +23,9 @@ class LocMemStore(Store):
         # Shared per LOCATION, emptied by clear(), and not culled unless the entry is in `_cache` too.
         self._shelf: dict[str, MemoryStore] = cache._expire_info  # noqa: SLF001
 
+    def name(self, entry: Entry) -> Hashable:
+        return self._name(entry)
+
     def _hashed(self, entry: Entry) -> bytes:
         """No other process reads these names, so they need not be in the stored format."""
         text = f"{self._cache.key_prefix}:{self._cache.version}{entry.rule.tag}:{entry.key}"
