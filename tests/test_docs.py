@@ -139,7 +139,11 @@ def test_limiter(run):
     page = run("limiter")
     page.notify("bob", "hello")
     assert (page.limiter.peek("alice").remaining, page.limiter.peek("bob").remaining) == (98, 99)
-    assert len(run.api.arrivals) == 3
+
+
+def test_outbound(run):
+    run("outbound")
+    assert len(run.api.arrivals) == 4
 
 
 def test_operating(run, client, caplog, request):

@@ -18,7 +18,7 @@ __all__ = ["ThrottleMiddleware"]
 
 
 class ThrottleMiddleware:
-    """Takes `key`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
+    """Takes `key`, `follow_quota`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
 
     def __init__(self, rate: RateLike | Limiter | AsyncLimiter, **options: Any) -> None:
         self._pacer = Pacer(rate, **options)
@@ -26,5 +26,5 @@ class ThrottleMiddleware:
     async def __call__(self, request: ClientRequest, handler: ClientHandlerType) -> ClientResponse:
         await self._pacer.abefore(request)
         response = await handler(request)
-        await self._pacer.aafter(request, response.status, response.headers)
+        await self._pacer.aafter(request, response.status, response.headers.items())
         return response

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import time
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..engine.errors import missing_extra
 from ..engine.rules import RateLike
 from ..limiter import AsyncLimiter, Limiter
-from .pacing import Pacer
+from .pacing import Pacer, Permit
 
 try:
-    from httpx import AsyncClient, Client, Response
+    from httpcore import ConnectionNotAvailable
+    from httpx import AsyncClient, Client, Request, Response
 except ImportError:
     raise missing_extra("drf_throttles.clients.httpx", "httpx") from None
 
@@ -18,16 +21,81 @@ __all__ = ["throttle"]
 
 C = TypeVar("C", bound=Client | AsyncClient)
 
+# Not HTTP/2's event: there the stream's number is chosen but not yet taken, so a wait would hand it out twice.
+SENDING = "http11.send_request_headers.started"
+MAX_IDLE = 1.0  # seconds; a server may close a connection that has been silent for longer
+
 
 def throttle(client: C, rate: RateLike | Limiter | AsyncLimiter, **options: Any) -> C:
-    """Pace `client` and return it. Takes `key`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
+    """Pace `client` and return it. Takes `key`, `follow_quota`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
     pacer = Pacer(rate, **options)
+
+    def before(request: Request) -> None:
+        _Trace.attach(request, pacer, pacer.before(request))
+
+    async def abefore(request: Request) -> None:
+        _AsyncTrace.attach(request, pacer, await pacer.abefore(request))
+
+    def after(response: Response) -> None:
+        _detach(response.request)
+        pacer.after(response.request, response.status_code, response.headers.multi_items())
+
+    async def aafter(response: Response) -> None:
+        _detach(response.request)
+        await pacer.aafter(response.request, response.status_code, response.headers.multi_items())
+
     is_async = isinstance(client, AsyncClient)
-
-    def after(response: Response) -> Any:
-        return (pacer.aafter if is_async else pacer.after)(response.request, response.status_code, response.headers)
-
-    client.event_hooks["request"].append(pacer.abefore if is_async else pacer.before)
+    client.event_hooks["request"].append(abefore if is_async else before)
     # First, since the user's own hook may raise for the status.
-    client.event_hooks["response"].insert(0, after)
+    client.event_hooks["response"].insert(0, aafter if is_async else after)
     return client
+
+
+@dataclass
+class _BaseTrace:
+    """httpx's `trace` extension, which tells when a request has a connection and is about to be sent."""
+
+    users_trace: Any
+    permits: dict[Pacer, Permit]
+
+    @classmethod
+    def attach(cls, request: Request, pacer: Pacer, permit: Permit) -> None:
+        earlier = request.extensions.get("trace")
+        if isinstance(earlier, _BaseTrace):  # the client has two paces, or this request failed before
+            trace = cls(earlier.users_trace, {**earlier.permits, pacer: permit})
+        else:
+            trace = cls(earlier, {pacer: permit})
+        request.extensions = {**request.extensions, "trace": trace}
+
+
+class _Trace(_BaseTrace):
+    def __call__(self, event: str, info: dict[str, Any]) -> None:
+        if event == SENDING:
+            start = time.monotonic()
+            for pacer, permit in self.permits.items():
+                pacer.sending(permit)
+            _check_idle(start)
+        if self.users_trace:
+            self.users_trace(event, info)
+
+
+class _AsyncTrace(_BaseTrace):
+    async def __call__(self, event: str, info: dict[str, Any]) -> None:
+        if event == SENDING:
+            start = time.monotonic()
+            for pacer, permit in self.permits.items():
+                await pacer.asending(permit)
+            _check_idle(start)
+        if self.users_trace:
+            await self.users_trace(event, info)
+
+
+def _check_idle(since: float) -> None:
+    if time.monotonic() - since > MAX_IDLE:
+        raise ConnectionNotAvailable  # nothing was sent; the pool closes this connection and takes another
+
+
+def _detach(request: Request) -> None:
+    if isinstance(trace := request.extensions.get("trace"), _BaseTrace):
+        others = {name: value for name, value in request.extensions.items() if name != "trace"}
+        request.extensions = {**others, "trace": trace.users_trace} if trace.users_trace else others

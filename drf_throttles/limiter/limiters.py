@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Hashable, Sequence
-from concurrent import futures
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -16,9 +15,9 @@ from ..engine.records import CHARGE, PEEK, REFUND, RESET, Entry, Mode
 from ..engine.rules import RateLike, aresolve, resolve
 from ..stores.base import NullStore
 from ..stores.memory import MAX_KEY
-from .quota import Quota
+from .quota import Options, Quota
 from .sandbox import sandbox
-from .waiting import Waiter
+from .waiting import TaskWaiter, ThreadWaiter
 from .wrappers import AsyncLimit, Limit
 
 
@@ -34,17 +33,12 @@ class BaseLimiter:
         on_store_error: str = "local",
         store_timeout: float = 0.5,
     ) -> None:
-        quota = self._quota = Quota(rate, store, name, algorithm, clock, on_store_error, store_timeout)
-        # In memory, an entry and its lists per call would cost more than the decision, so plain hits share one.
-        plain = len(quota.rules) == 1 and not quota.has_calendar
-        self._plain_hit = Entry("", "", quota.rules[0], 1, 1) if plain else None
+        self._quota = Quota(Options(rate, store, name, algorithm, clock, on_store_error, store_timeout))
 
-    def _waiter(
-        self, entries: Sequence[Entry], timeout: float | None, loop: asyncio.AbstractEventLoop | None = None
-    ) -> Waiter:
-        # Sync and async stand apart: a blocked loop could never move its own waiters along.
-        line: Hashable = (self._quota.store(), loop is None, entries[0].key)
-        return Waiter(line, entries, timeout, loop)
+
+def quota_of(limiter: BaseLimiter) -> Quota:
+    """A function rather than an attribute, which users would take for part of the interface."""
+    return limiter._quota  # noqa: SLF001
 
 
 class Limiter(BaseLimiter):
@@ -52,7 +46,7 @@ class Limiter(BaseLimiter):
 
     def hit(self, key: object = None, cost: int = 1, *, context: Any = None) -> Decision:
         """Charge `cost` if it fits, and answer at once."""
-        memory, entry = self._quota.memory, self._plain_hit
+        memory, entry = self._quota.memory, self._quota.plain_hit
         if memory is not None and entry is not None and type(cost) is int and cost == 1 and sandbox.now is None:
             text = f"{sandbox.salt}{'' if key is None else key}"
             if len(text) < MAX_KEY:
@@ -75,20 +69,29 @@ class Limiter(BaseLimiter):
         self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
     ) -> Decision:
         """Wait until `cost` fits, and charge it. Raise RateLimitExceeded if that would outlast `timeout`."""
-        entries = self._ask(key, cost, context)
-        if not entries or isinstance(self._quota.store(), NullStore):
-            return decision_of(())
-        with self._waiter(entries, timeout) as waiter:
-            futures.wait([waiter.turn], waiter.patience())
-            waiter.take_turn()
-            while not (decision := self._apply(CHARGE, entries)):
-                time.sleep(waiter.sleep_for(decision))
-                entries = self._ask(key, cost, context)
-            return decision
+        return self._acquire(key, cost, timeout, context)
 
     def limit(self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None) -> Limit:
         """`acquire` as a context manager or decorator. A decorator's `key` may be a function of the arguments."""
         return Limit(partial(self.acquire, cost=cost, timeout=timeout, context=context), key)
+
+    def _acquire(self, key: object, cost: int, timeout: float | None, context: Any, first: bool = False) -> Decision:
+        entries = self._ask(key, cost, context)
+        if not entries or isinstance(self._quota.store(), NullStore):
+            return decision_of(())
+        waiter = ThreadWaiter(self._quota.line(entries[0].key), entries, timeout)
+        try:
+            with waiter.present:
+                waiter.join(first)
+                while True:
+                    if waiter.wait_for_turn():
+                        entries = self._ask(key, cost, context)  # the rate, or a calendar's period, may have changed
+                    if decision := self._apply(CHARGE, entries):
+                        return decision
+                    time.sleep(waiter.sleep_for(decision))
+                    entries = self._ask(key, cost, context)
+        finally:
+            waiter.leave()
 
     def _ask(self, key: object, cost: int, context: Any) -> list[Entry]:
         function = self._quota.function
@@ -118,22 +121,32 @@ class AsyncLimiter(BaseLimiter):
     async def acquire(
         self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
     ) -> Decision:
-        entries = await self._ask(key, cost, context)
-        if not entries or isinstance(self._quota.store(), NullStore):
-            return decision_of(())
-        with self._waiter(entries, timeout, asyncio.get_running_loop()) as waiter:
-            if not waiter.turn.done():
-                await asyncio.wait([asyncio.wrap_future(waiter.turn)], timeout=waiter.patience())
-            waiter.take_turn()
-            while not (decision := await self._charge_unless_cancelled(entries)):
-                await asyncio.sleep(waiter.sleep_for(decision))
-                entries = await self._ask(key, cost, context)
-            return decision
+        return await self._acquire(key, cost, timeout, context)
 
     def limit(
         self, key: object = None, cost: int = 1, *, timeout: float | None = None, context: Any = None
     ) -> AsyncLimit:
         return AsyncLimit(partial(self.acquire, cost=cost, timeout=timeout, context=context), key)
+
+    async def _acquire(
+        self, key: object, cost: int, timeout: float | None, context: Any, first: bool = False
+    ) -> Decision:
+        entries = await self._ask(key, cost, context)
+        if not entries or isinstance(self._quota.store(), NullStore):
+            return decision_of(())
+        waiter = TaskWaiter(self._quota.line(entries[0].key), entries, timeout)
+        try:
+            with waiter.present:
+                waiter.join(first)
+                while True:
+                    if await waiter.wait_for_turn():
+                        entries = await self._ask(key, cost, context)
+                    if decision := await self._charge_unless_cancelled(entries):
+                        return decision
+                    await asyncio.sleep(waiter.sleep_for(decision))
+                    entries = await self._ask(key, cost, context)
+        finally:
+            waiter.leave()
 
     async def _ask(self, key: object, cost: int, context: Any) -> list[Entry]:
         function = self._quota.function

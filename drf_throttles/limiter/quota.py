@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
+from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 from ..engine.algorithms import ALGORITHMS, BLOCK, Rule
 from ..engine.decision import Decision, answer_of, receipt_of
@@ -19,20 +23,30 @@ from .sandbox import sandbox
 
 _refund_lock = threading.Lock()
 
+if hasattr(os, "register_at_fork"):  # the thread that held it is not in the child
+    os.register_at_fork(after_in_child=lambda: globals().update(_refund_lock=threading.Lock()))
+
+# A pool pickles a limiter anew for each task, and each copy must not bring a fresh allowance in its own memory.
+_pickled: WeakValueDictionary[bytes, Quota] = WeakValueDictionary()
+_kept_between_tasks: deque[Quota] = deque(maxlen=128)
+
+
+class Options(NamedTuple):
+    """A limiter's arguments, as given."""
+
+    rate: RateLike
+    store: object
+    name: str | None
+    algorithm: str | None
+    clock: Callable[[], float] | None
+    on_store_error: str
+    store_timeout: float
+
 
 class Quota:
-    pausable = False  # whether every call also waits out a pause of its key
-
-    def __init__(
-        self,
-        rate: RateLike,
-        store: object,
-        name: str | None,
-        algorithm: str | None,
-        clock: Callable[[], float] | None,
-        on_store_error: str,
-        store_timeout: float,
-    ) -> None:
+    def __init__(self, options: Options, token: bytes | None = None) -> None:
+        rate, store, name, algorithm, clock, on_store_error, store_timeout = self._options = options
+        self._token = token or os.urandom(16)  # the same in all its copies
         if algorithm is not None:
             check_choice("algorithm", algorithm, ALGORITHMS)
         check_choice("on_store_error", on_store_error, POLICIES)
@@ -46,6 +60,9 @@ class Quota:
         self.function = rate if callable(rate) else None
         self.rules = () if self.function else rules_of(rates_of(rate), algorithm)
         self.has_calendar = has_calendar(self.rules)
+        # In memory, an entry and its lists per call would cost more than the decision, so plain hits share one.
+        plain = len(self.rules) == 1 and not self.has_calendar
+        self.plain_hit = Entry("", "", self.rules[0], 1, 1) if plain else None
         if name is None:
             if self.function and store is not None:
                 raise ValueError("name is required for a rate function on a shared store")
@@ -67,6 +84,30 @@ class Quota:
             # Looked up on each call: settings may not exist yet, or may be overridden.
             self.store = partial(store_for_cache, store, store_timeout)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        options, alias = self._options, None
+        if _is_cache(options.store) and (alias := self._alias()) is not None:
+            options = options._replace(store=None)
+        _pickled[self._token] = self
+        return _unpickle, (self._token, options, alias)
+
+    def __deepcopy__(self, memo: object) -> Quota:
+        return self
+
+    def _alias(self) -> str | None:
+        """The entry of CACHES that the store is. A cache itself holds connections, and cannot be pickled."""
+        from django.core.cache import caches
+
+        from ..stores.caches import store_for_cache
+
+        store, timeout = self.store(), self._options.store_timeout
+        return next((alias for alias in caches if store_for_cache(_cache_named(alias), timeout) is store), None)
+
+    def line(self, key: str) -> Hashable:
+        """Equal for callers who wait for the same counters. A cache's key function may tell tenants apart."""
+        store = self.store()
+        return store, store.name(Entry(key, key, BLOCK, 0, 0))  # under a fixed rule, as a key's rate may vary
+
     def now(self) -> int | None:
         """What to tell the store about the time. A limiter's own memory reads `clock` itself."""
         if self.clock is None:
@@ -84,10 +125,7 @@ class Quota:
             now = micros(self.clock()) if self.clock else wall_clock() if sandbox.now is None else sandbox.now
             rules = [rule.at(now) for rule in rules]
         text = f"{sandbox.salt}{self.prefix}{'' if key is None else key}"
-        entries = [Entry(text, text, rule, cost, cost) for rule in rules]
-        if self.pausable:
-            entries.append(pause_entry(key, 1, 0))
-        return entries
+        return [Entry(text, text, rule, cost, cost) for rule in rules]
 
     def groups(self, entries: Sequence[Entry]) -> list[Group]:
         return [Group(entries, self.policy)]
@@ -105,9 +143,20 @@ class Quota:
         return entries
 
 
-def pause_entry(key: object, need: int, ms: int) -> Entry:
-    text = f"{sandbox.salt}P{key}"  # without the limiter's name: a server's pause is for all its callers
-    return Entry(text, text, BLOCK, need, ms)
+def _unpickle(token: bytes, options: Options, alias: str | None) -> Quota:
+    quota = _pickled.get(token)
+    if quota is None:
+        options = options if alias is None else options._replace(store=_cache_named(alias))
+        quota = _pickled.setdefault(token, Quota(options, token))
+        _kept_between_tasks.append(quota)
+    return quota
+
+
+def _cache_named(alias: str) -> object:
+    from django.core.cache import caches
+    from django.utils.connection import ConnectionProxy
+
+    return ConnectionProxy(caches, alias)
 
 
 def _rules(rate: object, algorithm: str | None) -> tuple[Rule, ...]:

@@ -1,55 +1,21 @@
 """Outbound pacing, against local servers that log arrival times."""
 
-import asyncio
 import ssl
 import subprocess
 import sys
 import time
-from email.utils import formatdate
 from urllib.parse import parse_qsl
 
-import aiohttp
 import httpx
 import pytest
 import requests
 from urllib3 import Retry
 
-import drf_throttles
-from drf_throttles import AsyncLimiter, Limiter, RateLimitExceeded
-from drf_throttles.clients import pacing
+from drf_throttles import AsyncLimiter, Limiter, RateLimitExceeded, clients
 
 from ..remote_api import serving
 from ..servers import HOST, ROOT, Project
-
-clients = drf_throttles.clients
-
-
-@pytest.fixture
-def server():
-    with serving() as server:
-        yield server
-
-
-def send_all(client, rate, calls, **options):
-    """Make the (method, URL) calls in turn through one paced client, and return their statuses."""
-
-    async def with_aiohttp():
-        async with aiohttp.ClientSession(middlewares=[clients.aiohttp.ThrottleMiddleware(rate, **options)]) as session:
-            return [(await session.request(*each)).status for each in calls]
-
-    async def with_httpx():
-        async with clients.httpx.throttle(httpx.AsyncClient(follow_redirects=True), rate, **options) as session:
-            return [(await session.request(*each)).status_code for each in calls]
-
-    if client in ("aiohttp", "httpx-async"):
-        return asyncio.run(with_aiohttp() if client == "aiohttp" else with_httpx())
-    session = httpx.Client(follow_redirects=True) if client == "httpx" else requests.Session()
-    with getattr(clients, client).throttle(session, rate, **options) as paced:
-        return [paced.request(*each).status_code for each in calls]
-
-
-CLIENTS = ["aiohttp", "httpx", "httpx-async", "requests"]
-every_client = pytest.mark.parametrize("client", CLIENTS)
+from .sending import CLIENTS, every_client, send_all
 
 
 @every_client
@@ -105,42 +71,6 @@ def test_a_ready_limiter_waits_out_a_pause(client, server, kind):
     assert server.arrivals[1] - server.arrivals[0] >= 0.1
 
 
-DATE = "Sun, 06 Nov 1994 08:49:07 GMT"
-
-
-@pytest.mark.parametrize(
-    ("text", "seconds"),
-    [
-        (" 120 ", 120),
-        ("9" * 5000, float("inf")),
-        ("Sun, 06 Nov 1994 08:49:37 GMT", 30),
-        ("Sunday, 06-Nov-94 08:49:37 GMT", 30),
-        ("Sun Nov  6 08:49:37 1994", 30),
-        ("Sun, 06 Nov 1990 08:49:37 GMT", 0),
-        *((junk, None) for junk in ("", "-5", "nan", "soon", "\u00b2", "Sun, 99 Nov 99999999999 08:49:37 GMT")),
-    ],
-)
-def test_retry_after(text, seconds):
-    assert pacing.retry_after({"Retry-After": text, "Date": DATE}) == seconds
-
-
-def test_a_date_without_the_servers_clock():
-    assert 90 < pacing.retry_after({"Retry-After": formatdate(time.time() + 100, usegmt=True)}) <= 100
-
-
-def test_backoff_doubles_with_jitter_up_to_the_cap_and_starts_over(clock, monkeypatch):
-    monkeypatch.setattr(pacing, "time", type("time", (), {"monotonic": clock}))
-    pacer, pauses = pacing.Pacer(None, key="k", max_pause=8), []
-    for status in 429, 429, 429, 429, 429, 200, 429:
-        first, together = (pacer._pause(None, status, {}) for _ in range(2))
-        if first:
-            assert first == together
-            pauses.append(first)
-        clock.now += 10
-    assert [top / 2 <= pause <= top for pause, top in zip(pauses, [1, 2, 4, 8, 8, 1], strict=True)] == [True] * 6
-    assert len(set(pauses)) > 4
-
-
 def test_httpx_keeps_proxies_tls_and_mounts(server, certificates):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.load_cert_chain(certificates / "server.pem")
@@ -176,7 +106,7 @@ def test_bad_options():
 
 SENDER = """
 import sys
-from tests.clients.test_clients import send_all
+from tests.clients.sending import send_all
 print("ready", flush=True)
 input()
 print(*set(send_all(sys.argv[1], "20/s", [("GET", sys.argv[2])] * 50, store=sys.argv[3], store_timeout=20)))

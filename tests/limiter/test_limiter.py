@@ -327,8 +327,12 @@ def test_waiters_of_a_closed_loop_block_nobody(clock):
 def test_a_timeout_holds_behind_a_head_that_never_moves(clock, monkeypatch):
     monkeypatch.setattr(waiting, "EXTRA_PATIENCE", 0.01)
     limiter = Limiter("5/hour", clock=clock)
-    with limiter._waiter(limiter._ask(None, 1, None), None), pytest.raises(RateLimitExceeded):
-        limiter.acquire(timeout=0)
+    head = waiting.ThreadWaiter(limiter._quota.line(""), limiter._ask(None, 1, None), None)
+    with head.present:
+        head.join(first=False)
+        with pytest.raises(RateLimitExceeded):
+            limiter.acquire(timeout=0)
+    assert limiter.acquire(timeout=0)
 
 
 def test_dummy_cache_makes_nobody_wait(use_store):
