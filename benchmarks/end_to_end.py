@@ -17,7 +17,8 @@ from .common import in_rounds, redis_cache, table
 from .everyday import CLIENTS, REGULARS, SHARE_OF_REGULARS
 
 ROUNDS, SECONDS = 5, 1
-SERVERS = {"gunicorn": {"workers": 4, "threads": 8}, "uvicorn": {"workers": 2, "asgi": True}}
+# Given more workers, uvicorn often hands one of them all of wrk's connections, and luck decides the row.
+SERVERS = {"gunicorn": {"workers": 4, "threads": 8}, "uvicorn": {"workers": 1, "asgi": True}}
 THROTTLES = {
     "none": [],
     "DRF": ["rest_framework.throttling.AnonRateThrottle"],
@@ -60,7 +61,9 @@ def serving(shape, cache, name, rate):
 
 
 def cpu_seconds(project):
-    return sum(sum(worker.cpu_times()[:2]) for worker in psutil.Process(project.process.pid).children())
+    parent = psutil.Process(project.process.pid)
+    times = [process.cpu_times() for process in (parent, *parent.children())]
+    return sum(each.user + each.system for each in times)
 
 
 def wrk(project, traffic, seeds):
