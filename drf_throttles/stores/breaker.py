@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 
 from ..engine.errors import StoreUnavailable
+from .forks import after_fork, fork_safe_lock
 
 FAILURES_TO_OPEN = 3
 COOLDOWN = 2.0  # seconds from a failure to the next probe
@@ -24,9 +25,13 @@ class Breaker:
         self.failures = 0
         self.recoveries = 0
         self._clock = clock
-        self._lock = threading.Lock()
-        self._probe = threading.Lock()
+        self._lock = fork_safe_lock()
         self._probe_at = 0.0
+        self._free_probe()
+        after_fork(self._free_probe)
+
+    def _free_probe(self) -> None:
+        self._probe = threading.Lock()
 
     def start_probe(self) -> bool:
         """Whether this caller may try a server that is being skipped. If so it must `end_probe`."""

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import threading
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..engine.records import MICROS, NEVER, STORE, Answer, Group
+from .forks import fork_safe_lock
 
 MAX_DENIALS = 10_000
 
@@ -22,7 +22,7 @@ class Denials:
     """Refusals go by the name of their group's first entry."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = fork_safe_lock()
         self._refusals: OrderedDict[str, _Refusal] = OrderedDict()
 
     def __len__(self) -> int:

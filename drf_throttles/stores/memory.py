@@ -6,7 +6,6 @@ dicts: a million objects would stall the garbage collector, and one dict would s
 
 from __future__ import annotations
 
-import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -16,6 +15,7 @@ from ..engine.algorithms.base import State
 from ..engine.records import CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
 from ..engine.step import fits, step
 from .base import GRACE_MS, Answers, Store, digest, wall_clock
+from .forks import fork_safe_lock
 
 MAX_COUNTERS = 1_000_000
 MAX_OBJECTS = 4096  # besides those that are too bulky to pack
@@ -59,7 +59,7 @@ class MemoryStore(Store):
         self.clock = clock
         self._capacity = capacity
         self._name_of = name_of
-        self._lock = threading.Lock()
+        self._lock = fork_safe_lock()
         # In each, the least recently seen comes first.
         self._objects: OrderedDict[Hashable, _Counter] = OrderedDict()
         self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(SHARDS)]
