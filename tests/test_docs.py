@@ -30,8 +30,10 @@ def run(settings, monkeypatch, own_redis):
     """Run a page's examples in order, and return the names that they define."""
     monkeypatch.setattr(signals.decided, "receivers", [])
 
+    django_middleware = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
+
     def run_page(page):
-        names = {"__name__": page, "INSTALLED_APPS": [], "MIDDLEWARE": []}
+        names = {"__name__": page, "INSTALLED_APPS": [], "MIDDLEWARE": django_middleware}
         for code in BLOCK.findall(PAGES[page]):
             code = code.replace("redis://localhost:6379/0", own_redis.url).replace("https://api.example.com/", api.url)
             code = re.sub(r"10\.0\.0\.\d:6379", own_redis.url.split("/")[2], code)

@@ -1,4 +1,5 @@
 from api import views
+from django.contrib import admin
 from django.urls import path
 from rest_framework.routers import SimpleRouter
 
@@ -6,6 +7,7 @@ router = SimpleRouter()
 router.register("contacts", views.ContactViewSet)
 
 urlpatterns = [
+    path("admin/", admin.site.urls),
     path("status/", views.status),
     path("login/", views.Login.as_view()),
     path("search/", views.search),
