@@ -87,8 +87,43 @@ def test_list(serve):
         ("/open/", ["GET", "POST"], []),
         ("/page/", [], []),
     ]
-    assert "ScopedRateThrottle  scope=uploads  rate=20/day  store=LocMemCache" in command("list")
-    assert command("list").count("not throttled") == 2
+
+
+def test_list_groups_the_routes_that_share_their_limits(serve):
+    page, uploads = lambda request: HttpResponse(), view_of(ScopedRateThrottle, throttle_scope="uploads")
+    serve(
+        path("open/", view_of()),
+        path("a/", uploads),
+        path("b/", view_of(UserRateThrottle)),
+        path("other/", uploads),
+        path("page/", page),
+        *(path(f"admin/{number}/", page) for number in range(40)),
+    )
+    assert command("list").splitlines() == [
+        "ScopedRateThrottle  scope=uploads  rate=20/day",
+        "    /a/      GET POST  tests.helpers.View",
+        "    /other/  GET POST  tests.helpers.View",
+        "",
+        "UserRateThrottle  scope=user  rate=10000/day",
+        "    /b/  GET POST  tests.helpers.View",
+        "",
+        "Not throttled",
+        "    /open/  GET POST  tests.helpers.View",
+        "",
+        "Not throttled, and not DRF views",
+        "    /page/",
+        "    /admin/... (40 routes)",
+        "",
+        "Store: LocMemCache (per process)",
+    ]
+
+
+def test_list_names_each_store_where_they_differ(serve):
+    serve(path("", view_of(UserRateThrottle, drf.AnonRateThrottle)))
+    assert [line.partition("store=")[2] for line in command("list").splitlines()[:2]] == [
+        "LocMemCache (per process)",
+        "DRF's own, not exact",
+    ]
 
 
 def test_show_and_reset(serve, use_store, name):

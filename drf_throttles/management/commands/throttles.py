@@ -10,13 +10,10 @@ from ...engine.decision import Decision, answer_of
 from ...engine.errors import StoreUnavailable
 from ...engine.grammar import write_period
 from ...engine.records import PEEK, RESET
-from ...engine.rules import rates_of
 from ...inspection import operations, routes
 from ...replay import command as replay
-from ...throttling.base import SimpleRateThrottle
-from ...throttling.plan import plan_of
-from ...throttling.rates import function_of
 from ...throttling.reading import is_custom
+from .. import listing
 
 
 class Command(BaseCommand):
@@ -48,7 +45,7 @@ class Command(BaseCommand):
         if isinstance(options["rate"], list):
             options["rate"] = options["rate"][-1]
         try:
-            report, lines = _list() if options["action"] == "list" else self._client(**options)
+            report, lines = listing.report() if options["action"] == "list" else self._client(**options)
         except (ValueError, ImproperlyConfigured) as error:
             raise CommandError(error) from error
         except StoreUnavailable as error:
@@ -91,54 +88,3 @@ def _limit(decision: Decision) -> dict[str, Any]:
     fields = ("allowed", "limit", "remaining", "reset_after", "retry_after")
     period = str(decision.rate.calendar or write_period(answer_of(decision).entry.rule.period // 1000))
     return {"period": period, **{field: getattr(decision, field) for field in fields}}
-
-
-def _list() -> tuple[Any, list[str]]:
-    rows: dict[str, dict[str, Any]] = {}
-    for route in routes.routes():
-        throttles = [_describe(each) for each in routes.declared_throttles(route.view) if _counts(each, route.method)]
-        row: dict[str, Any] = {"route": route.path, "view": route.name, "throttles": throttles}
-        row["chosen_per_request"] = routes.chooses_throttles(route.view)
-        rows.setdefault(json.dumps(row), {**row, "methods": []})["methods"].append(route.method)
-    report = list(rows.values())
-    for path, callback in routes.callbacks():
-        if not routes.is_drf(callback):
-            view = f"{callback.__module__}.{getattr(callback, '__name__', type(callback).__name__)}"
-            report.append({"route": path, "view": view, "throttles": [], "chosen_per_request": False, "methods": []})
-    lines = []
-    for row in report:
-        lines.append(f"{row['route']}  {' '.join(row['methods']) or '(not a DRF view)'}  {row['view']}")
-        lines += ["    {class}  scope={scope}  rate={rate}  store={store}".format_map(t) for t in row["throttles"]]
-        if row["chosen_per_request"]:
-            lines.append("    (the view chooses its throttles per request)")
-        elif not row["throttles"]:
-            lines.append("    not throttled")
-    return report, lines
-
-
-def _counts(throttle: Any, method: str) -> bool:
-    return not isinstance(throttle, SimpleRateThrottle) or method in (plan_of(throttle).methods or [method])
-
-
-def _describe(throttle: Any) -> dict[str, Any]:
-    ours = isinstance(throttle, SimpleRateThrottle)
-    other = "DRF's own, not exact" if routes.is_left_on_drf(throttle) else "its own"
-    return {
-        "class": type(throttle).__name__,
-        "scope": getattr(throttle, "scope", None),
-        "rate": _rate(throttle),
-        "store": routes.store_of(throttle).label if ours else other,
-    }
-
-
-def _rate(throttle: Any) -> str:
-    if routes.computes_rate(throttle):
-        return "set by the class"
-    try:
-        rate = routes.declared_rate(throttle)
-        if function := function_of(rate, throttle):
-            return f"function {getattr(function, '__name__', type(function).__name__)}"
-        text = "; ".join(map(str, rates_of(rate))) or "unlimited"
-        return f"{text}, unless the class changes it" if is_custom(type(throttle), "allow_request") else text
-    except (ValueError, ImproperlyConfigured) as error:
-        return f"error: {error}"

@@ -1,0 +1,44 @@
+"""`throttles list`."""
+
+from __future__ import annotations
+
+from ..inspection.listing import Limits, Listed, by_limits, listed_routes, plain_folders
+from .text import Report, columns
+
+
+def report() -> Report:
+    listed = listed_routes()
+    stores = {limit.store for route in listed for limit in route.limits.throttles}
+    blocks = [_group(limits, routes, len(stores) > 1) for limits, routes in by_limits(listed).items()]
+    if plain := plain_folders(listed):
+        blocks.append(["Not throttled, and not DRF views", *(f"    {path}" for path in plain)])
+    if len(stores) == 1:
+        blocks.append([f"Store: {stores.pop()}"])
+    return Report(list(map(_as_json, listed)), [line for block in blocks if block for line in ("", *block)][1:])
+
+
+def _group(limits: Limits, routes: list[Listed], name_stores: bool) -> list[str]:
+    rows = [(route.path, " ".join(route.methods), route.view) for route in routes if route.methods]
+    lines = columns(
+        [
+            (limit.name, f"scope={limit.scope}", f"rate={limit.rate}", f"store={limit.store}" if name_stores else "")
+            for limit in limits.throttles
+        ]
+    )
+    if limits.chosen_per_request:
+        lines.append("(the view chooses its throttles per request)")
+    return [*(lines or ["Not throttled"]), *columns(rows, "    ")] if rows else []
+
+
+def _as_json(route: Listed) -> dict[str, object]:
+    throttles = [
+        {"class": limit.name, "scope": limit.scope, "rate": limit.rate, "store": limit.store}
+        for limit in route.limits.throttles
+    ]
+    return {
+        "route": route.path,
+        "view": route.view,
+        "throttles": throttles,
+        "chosen_per_request": route.limits.chosen_per_request,
+        "methods": route.methods,
+    }
