@@ -2,6 +2,9 @@
 
 import io
 import json
+import os
+import subprocess
+import sys
 from datetime import timedelta
 
 import pytest
@@ -63,6 +66,48 @@ def test_prometheus(use_store):
         ({"scope": "user", "outcome": "refused"}, 1),
         ({"store": url}, 1),
     ]
+
+
+WORKERS = """
+import os, signal, django
+from prometheus_client import CollectorRegistry, multiprocess
+django.setup()
+from django.test import Client
+from drf_throttles import prometheus
+
+def show():
+    Client().get("/status/"), Client().get("/status/")
+    registry = CollectorRegistry()
+    multiprocess.MultiProcessCollector(registry)
+    values = {metric.name: sum(sample.value for sample in metric.samples) for metric in registry.collect()}
+    print(values.get("drf_throttles_store_down", 0.0), values["drf_throttles_decisions"])
+
+prometheus.SWEEP_EVERY = 0
+prometheus.install()
+reader, writer = os.pipe()
+if not (worker := os.fork()):
+    from django.test import override_settings
+    with override_settings(DRF_THROTTLES={"STORE": os.environ["DEAD_STORE"]}):
+        Client().get("/status/")
+    os.write(writer, b"!")
+    signal.pause()
+os.close(writer)
+os.read(reader, 1)
+try:
+    show()
+finally:
+    os.kill(worker, signal.SIGKILL)
+os.waitpid(worker, 0)
+show()
+"""
+
+
+def test_a_dead_workers_gauge_is_dropped_and_its_counts_are_kept(tmp_path):
+    env = {"PROMETHEUS_MULTIPROC_DIR": str(tmp_path), "DEAD_STORE": f"unix://{tmp_path}/none.sock"}
+    env = {**os.environ, **env, "PYTHONPATH": os.pathsep.join(sys.path), "DJANGO_SETTINGS_MODULE": "tests.settings"}
+    env["DATABASE_PATH"] = str(tmp_path / "db.sqlite3")
+    done = subprocess.run([sys.executable, "-c", WORKERS], env=env, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["1.0 6.0", "0.0 10.0"], done.stderr
 
 
 drf_success = drf.SimpleRateThrottle.throttle_success
