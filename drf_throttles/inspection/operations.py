@@ -16,7 +16,7 @@ from ..throttling.addresses import counted_as, parse_address
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.claim import Claim, key_of
 from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
-from ..throttling.overrides import Action
+from ..throttling.overrides import Action, ByName, restore_rate
 from ..throttling.plan import plan_of
 from ..throttling.rates import function_of, limits_of, use_rate
 from .routes import routes, store_of, subclasses
@@ -96,7 +96,8 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
         raise TypeError("Give an identity or a key, not both.")
     found: dict[Hashable, Decision] = {}  # classes may share a counter
     for throttle in throttles:
-        for claim in _claims(mode, throttle, _key(throttle, identity) if key is None else compat.counted_text(key)):
+        counted = _key(throttle, identity) if key is None else compat.counted_text(key)
+        for claim in _claims(mode, throttle, counted, identity):
             if mode is RESET:
                 claim.ask(RESET, bans.all_entries(claim))
             pipeline.look([claim])
@@ -114,16 +115,16 @@ def _key(throttle: SimpleRateThrottle, identity: object) -> str:
     return key_of(throttle, getattr(identity, "pk", identity))
 
 
-def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str) -> Iterator[Claim]:
-    plan, own_rate = plan_of(throttle), (throttle.rate, throttle.num_requests, throttle.duration)
+def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str, identity: object) -> Iterator[Claim]:
+    plan = plan_of(throttle)
     if mode is RESET and plan.keeps_own_list:
         compat.cache_of(throttle).delete(plan.salt + key)
     choices = [limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)]
-    override = claiming.override_for(throttle, plan, None, key)
+    override = claiming.override_for(throttle, plan, ByName(identity), key)
     if override and override.action is Action.RATE:  # a reset also clears what was used before the override
         changed = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
         choices = [*choices, changed] if mode is RESET else [changed]
-        throttle.rate, throttle.num_requests, throttle.duration = own_rate
+        restore_rate(throttle)
     elif override and override.action is Action.EXEMPT and mode is not RESET:
         return
     for limits in choices:

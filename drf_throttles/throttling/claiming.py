@@ -11,14 +11,14 @@ from ..limiter.sandbox import sandbox
 from ..stores.base import wall_clock
 from . import compat, guards
 from .addresses import counted_as
-from .claim import Claim, clock_of, identity_in, key_of, shown_identity
+from .claim import Claim, key_of, shown_identity
 from .exchange import Exchange, watched
 from .identity import client, is_exempt
 from .marks import apply_marks
-from .overrides import Action, Override
+from .overrides import Action, Override, override_clock, replace_rate, restore_rate
 from .parents import Throttle
 from .plan import Plan, plan_of
-from .rates import BadValue, limits_of, pair_of_text, use_rate
+from .rates import BadValue, limits_of, use_rate
 from .refusals import Blocked, BlockedForNow
 
 
@@ -136,15 +136,16 @@ def override_for(throttle: Throttle, plan: Plan, request: object, key: object) -
     """What an operator has set for this client. A rate is put on the throttle."""
     if plan.console is None:
         return None
-    override = plan.console.override_for(request, throttle.scope, None if key is None else identity_in(key, throttle))
+    restore_rate(throttle)
+    override = plan.console.override_for(throttle, request, key)
     if override and override.action is Action.RATE:
-        throttle.rate, (throttle.num_requests, throttle.duration) = override.rate, pair_of_text(override.rate)
+        replace_rate(throttle, override.rate)
     return override
 
 
 def _unless_blocked(throttle: Throttle, plan: Plan, request: object) -> bool:
     """A block holds even where the throttle has nothing to count."""
-    override = plan.console and plan.console.override_for(request, throttle.scope, None)
+    override = plan.console and plan.console.override_for(throttle, request, None)
     if override and override.action is Action.BLOCK:
         raise _refusal(throttle, plan, request, None, override)
     return True
@@ -152,11 +153,11 @@ def _unless_blocked(throttle: Throttle, plan: Plan, request: object) -> bool:
 
 def _refusal(throttle: Throttle, plan: Plan, request: object, key: object, block: Override) -> Exception:
     if plan.console is not None:
-        identity = shown_identity(throttle, plan, key, request) if key else _address(plan, request)
+        identity = shown_identity(throttle, plan, key, request) if key else block.user or _address(plan, request)
         plan.console.record(throttle.scope, str(identity), "refused")
     if block.until is None:
         return Blocked()
-    return BlockedForNow(max(block.until - (clock_of(throttle) or wall_clock()), 1) / MICROS)
+    return BlockedForNow(max(block.until - override_clock(), 1) / MICROS)
 
 
 def prepare_peek(made: Claim, override: Override | None) -> None:
@@ -164,5 +165,5 @@ def prepare_peek(made: Claim, override: Override | None) -> None:
         made.store = compat.own_list_as_store(made)
     if override and override.action is Action.BLOCK:
         now = made.now or wall_clock()
-        wait = NEVER if override.until is None else max(override.until - now, 1)
+        wait = NEVER if override.until is None else max(override.until - override_clock(), 1)
         made.block = uncounted(Entry("", "", BLOCK, 1, 0), now, wait)

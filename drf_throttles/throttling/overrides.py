@@ -4,26 +4,42 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from django.apps import apps
 
+from ..limiter.sandbox import sandbox
+from ..stores.base import wall_clock
+from .parents import Throttle
+from .rates import pair_of_text
+
+_REPLACED = "drf_throttles_replaced_rate"
+
 
 class Action(enum.Enum):
-    BLOCK = enum.auto()
-    EXEMPT = enum.auto()
-    RATE = enum.auto()
+    BLOCK = "block"
+    EXEMPT = "exempt"
+    RATE = "rate"
 
 
 class Override(NamedTuple):
     action: Action
     rate: str = ""
-    until: int | None = None  # microseconds since the epoch
+    until: int | None = None  # by `override_clock`
+    scope: str = ""  # empty for all
+    user: str = ""  # the primary key, where it names a user
+
+
+class ByName(NamedTuple):
+    """Stands for the request in a peek."""
+
+    who: object
 
 
 class Console(Protocol):
-    def override_for(self, request: object, scope: str | None, identity: str | None) -> Override | None:
-        """`request` is None in a peek by name; `identity` is None where the class does not count this request."""
+    def override_for(self, throttle: Throttle, request: object, key: object) -> Override | None:
+        """`key` is None where the class does not count this request."""
 
     def record(self, scope: str | None, identity: str, outcome: str) -> None:
         """Note a decision. `identity` is already a digest where it may be a secret."""
@@ -35,3 +51,27 @@ def installed_console() -> Console | None:
         if find:
             return find()
     return None
+
+
+def override_clock() -> int:
+    """Microseconds since the epoch. Not a class's `timer`, which may count from anywhere."""
+    return wall_clock() if sandbox.now is None else sandbox.now
+
+
+def replace_rate(throttle: Throttle, rate: str) -> None:
+    pair = getattr(throttle, "num_requests", None), getattr(throttle, "duration", None)
+    vars(throttle)[_REPLACED] = rate, throttle.rate, *pair
+    throttle.num_requests, throttle.duration = pair_of_text(rate)
+    with suppress(AttributeError):  # a property; the pair then speaks for it
+        throttle.rate = rate
+
+
+def restore_rate(throttle: Throttle) -> None:
+    """An instance may serve another client next."""
+    if replaced := getattr(throttle, _REPLACED, None):
+        delattr(throttle, _REPLACED)
+        ours, theirs, *pair = replaced
+        if throttle.rate is ours:
+            throttle.rate = theirs
+        if throttle.rate == theirs:  # or else the class has picked a new rate since
+            throttle.num_requests, throttle.duration = pair
