@@ -39,7 +39,7 @@ BUSY_WAIT = MICROS // 10
 
 
 class Moved(Exception):
-    """Nothing ran, and the store now knows a better server for these keys."""
+    """Nothing ran, and the store now knows better what these keys are called or where they live."""
 
 
 class Node(ABC):
@@ -134,8 +134,12 @@ class Remote(Store):
         elif mode is RESET:
             self.denials.forget()
             self.local.apply(mode, groups, now)
+        return (yield from self._route(mode, groups, now, MAX_HOPS))
+
+    def _route(self, mode: Mode, groups: Sequence[Group], now: int | None, hops: int) -> Steps[Answers]:
+        entries = [entry for group in groups for entry in group.entries]
         if len(entries) == 1 or len({(self.locate(entry.name), entry.local) for entry in entries}) == 1:
-            return (yield from self._ask(mode, groups, now))
+            return (yield from self._ask(mode, groups, now, hops))
         answers: Answers = []
         for group in groups:
             answers.append((yield from self._ask_in_turn(_mode_for(group, mode, answers), group, now)))
@@ -165,33 +169,35 @@ class Remote(Store):
                 ((after,),) = yield from self._ask(REFUND, [Group([refund], policy)], now)
                 answer.follow(after)
 
-    def _ask(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
+    def _ask(self, mode: Mode, groups: Sequence[Group], now: int | None, hops: int = MAX_HOPS) -> Steps[Answers]:
         first = groups[0].entries[0]
         if first.local:
             return [self._locally(mode, group, now) for group in groups]
-        for _ in range(MAX_HOPS):
-            node = self.locate(first.name).node
-            breaker = node.breaker
-            failures, recoveries = breaker.failures, breaker.recoveries
-            probing = failures >= FAILURES_TO_OPEN
-            if probing and not breaker.start_probe():
-                return self._without_store(mode, groups, now, StoreUnavailable(f"{breaker.label} is down"))
-            answers = None
-            try:
-                answers = yield from node.apply(mode, groups, now)
-            except Moved:
-                pass
-            except StoreUnavailable as outage:
-                breaker.failed(outage, recoveries)
-                return self._without_store(mode, groups, now, outage)
-            finally:
-                if probing:
-                    breaker.end_probe()
-            if failures:  # only a call that began after a failure shows that it is over
-                breaker.recovered()
-            if answers is not None:
-                return answers
-        return [[too_busy(entry, now) for entry in group.entries] for group in groups]
+        node = self.locate(first.name).node
+        breaker = node.breaker
+        failures, recoveries = breaker.failures, breaker.recoveries
+        probing = failures >= FAILURES_TO_OPEN
+        if probing and not breaker.start_probe():
+            return self._without_store(mode, groups, now, StoreUnavailable(f"{breaker.label} is down"))
+        answers = None
+        try:
+            answers = yield from node.apply(mode, groups, now)
+        except Moved:
+            pass
+        except StoreUnavailable as outage:
+            breaker.failed(outage, recoveries)
+            return self._without_store(mode, groups, now, outage)
+        finally:
+            if probing:
+                breaker.end_probe()
+        if failures:  # only a call that began after a failure shows that it is over
+            breaker.recovered()
+        if answers is not None:
+            return answers
+        if hops == 1:
+            return [[too_busy(entry, now) for entry in group.entries] for group in groups]
+        self._name_all(groups)
+        return (yield from self._route(mode, groups, now, hops - 1))
 
     def _without_store(self, mode: Mode, groups: Sequence[Group], now: int | None, outage: StoreUnavailable) -> Answers:
         answers: Answers = []
