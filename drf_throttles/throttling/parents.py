@@ -55,6 +55,8 @@ class Meter(NamedTuple):
     unit: str | None = None  # in the IETF's words, where it is not requests
     holds_slot: bool = False
     secret: bool = False  # whether an identity other than an address is shown only as a digest
+    guards_login: bool = False  # an exemption that names no scope does not cover it
+    spelling: Callable[[object], str] | None = None  # the identity that is counted, from one that an operator gives
 
 
 class Throttle(Simple):
