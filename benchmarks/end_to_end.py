@@ -2,8 +2,10 @@
 
 import re
 import subprocess
-from contextlib import ExitStack
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from functools import partial
+from http.client import HTTPConnection
 from itertools import count
 from pathlib import Path
 from statistics import median
@@ -16,7 +18,7 @@ from tests.servers import HOST, Project, Redis, program
 from .common import in_rounds, redis_cache, table
 from .everyday import CLIENTS, REGULARS, SHARE_OF_REGULARS
 
-ROUNDS, SECONDS = 5, 1
+ROUNDS, SECONDS, CONNECTIONS = 5, 1, 32
 # Given more workers, uvicorn often hands one of them all of wrk's connections, and luck decides the row.
 SERVERS = {"gunicorn": {"workers": 4, "threads": 8}, "uvicorn": {"workers": 1, "asgi": True}}
 THROTTLES = {
@@ -40,9 +42,8 @@ CASES = [(EVERYDAY, "none"), *((traffic, name) for traffic in (EVERYDAY, BUSY, F
 
 class Run(NamedTuple):
     per_second: float
-    p99_ms: float
     cpu_us: float  # the server's, for each request
-    admitted: int
+    p99_ms: float
 
 
 def serving(shape, cache, name, rate):
@@ -67,7 +68,7 @@ def cpu_seconds(project):
 
 
 def wrk(project, traffic, seeds):
-    command = [program("wrk"), "-t1", "-c32", f"-d{SECONDS}s", "--timeout", "10s", "--latency"]
+    command = [program("wrk"), "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "--timeout", "10s", "--latency"]
     command.append(f"http://{HOST}:{project.port}/status/")
     if traffic.many_clients:
         script = Path(__file__).with_name("visitors.lua")
@@ -77,37 +78,45 @@ def wrk(project, traffic, seeds):
     cpu = cpu_seconds(project) - before
     p99, unit = re.search(r"99%\s+([\d.]+)(\w+)", output).groups()
     answered = int(re.search(r"(\d+) requests in", output)[1])
-    refused = re.search(r"Non-2xx or 3xx responses: (\d+)", output)
-    assert traffic is FLOOD or not refused, output + project.log
+    assert traffic is FLOOD or "Non-2xx" not in output, output + project.log
     return Run(
         per_second=float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1]),
         p99_ms=float(p99) * {"us": 0.001, "ms": 1, "s": 1000}[unit],
         cpu_us=cpu / max(answered, 1) * 1e6,
-        admitted=answered - int(refused[1] if refused else 0),
     )
 
 
-def measure(shape):
-    """The runs of each case. The first only warms the server up."""
+def admitted(project):
+    """Of a new client's 1,000 requests. wrk would miss the answers still on their way when it stops."""
+
+    def status(_):
+        with closing(HTTPConnection(HOST, project.port, timeout=30)) as connection:
+            connection.request("GET", "/status/", headers={"X-Forwarded-For": "203.0.113.9"})
+            response = connection.getresponse()
+            response.read()
+            return response.status
+
+    with ThreadPoolExecutor(CONNECTIONS) as pool:
+        return list(pool.map(status, range(1000))).count(200)
+
+
+def rows_of(server):
     with ExitStack() as stack:
         cache, projects, cases = redis_cache(stack.enter_context(Redis())), {}, {}
         for traffic, name in CASES:
             setup = name, traffic.rate
             if setup not in projects:
-                projects[setup] = stack.enter_context(serving(shape, cache, *setup))
+                projects[setup] = stack.enter_context(serving(SERVERS[server], cache, *setup))
             cases[traffic, name] = partial(wrk, projects[setup], traffic, count(1))
-        runs = in_rounds(1 + ROUNDS, cases)
-        for project in projects.values():
+        in_rounds(1, cases)  # to warm up
+        for (traffic, name), runs in in_rounds(ROUNDS, cases).items():
+            project = projects[name, traffic.rate]
+            figures = [f"{median(values):,.0f}" for values in zip(*runs, strict=True)]
+            passed = f"{admitted(project):,}" if traffic is FLOOD else ""
             assert "Traceback" not in project.log, project.log
-        return runs
+            yield [server, traffic.label, name, *figures, passed]
 
 
 def report():
-    rows = []
-    for server, shape in SERVERS.items():
-        for (traffic, name), runs in measure(shape).items():
-            typical = Run(*map(median, zip(*runs[1:], strict=True)))
-            figures = [f"{figure:,.0f}" for figure in (typical.per_second, typical.cpu_us, typical.p99_ms)]
-            admitted = f"{sum(run.admitted for run in runs):,}" if traffic is FLOOD else "all"
-            rows.append([server, traffic.label, name, *figures, admitted])
-    return table(["Server", "Traffic", "Throttle", "Requests a second", "CPU, µs", "p99, ms", "Admitted"], rows)
+    head = ["Server", "Traffic", "Throttle", "Requests a second", "CPU, µs", "p99, ms", "Admitted of 1,000"]
+    return table(head, [row for server in SERVERS for row in rows_of(server)])
