@@ -15,9 +15,9 @@ from django.utils.functional import LazyObject, cached_property
 from rest_framework import throttling as drf
 
 from ..stores.base import Store
+from ..throttling import compat
 from ..throttling.base import BaseThrottle, SimpleRateThrottle
 from ..throttling.combined import CombinedThrottle, members_of
-from ..throttling.compat import cache_of
 from ..throttling.marks import apply_marks_for
 from ..throttling.plan import plan_of
 from ..throttling.reading import custom_bases, is_custom
@@ -149,7 +149,7 @@ def flatten(throttles: Any, view: Any) -> list[Any]:
 
 
 def store_of(throttle: SimpleRateThrottle) -> Store:
-    return plan_of(throttle).store(cache_of(throttle))
+    return compat.store_of(throttle, plan_of(throttle))
 
 
 def is_left_on_drf(throttle: Any) -> bool:

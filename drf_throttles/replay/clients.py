@@ -68,7 +68,7 @@ class Clients:
         return client_of(peer, header, X_FORWARDED_FOR, self.trusted, self.proxies or 0)
 
     def _of_address(self, peer: str, forwarded: str | None = None) -> int:
-        address = self.address(peer, forwarded).address
+        address = self.address(peer, forwarded)[0]
         name = address and counted_as(address, self.ipv6_prefix)
         return self._number(self._addresses, name or (peer.lower() if _HOST.fullmatch(peer) else NOBODY))
 

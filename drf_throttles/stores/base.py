@@ -58,7 +58,7 @@ class NullStore(Store):
 
 
 def wall_clock() -> int:
-    return round(time.time() * 1_000_000)
+    return int(time.time() * 1e6 + 0.5)
 
 
 def digest(text: str) -> str:

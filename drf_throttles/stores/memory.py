@@ -1,26 +1,25 @@
 """Counters in this process, under one lock.
 
-The first few thousand counters are kept as objects, which is quickest. The rest are kept as bytes, in many small
-dicts: a million objects would stall the garbage collector, and one dict would stall whoever makes it grow.
+They are kept as bytes, in many small dicts: a million objects would stall the garbage collector, and one dict would
+stall whoever makes it grow. Only the few that are too bulky to pack on every call are kept as objects.
 """
 
 from __future__ import annotations
 
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 
-from ..engine.algorithms import Rule
+from ..engine.algorithms import LOG, Rule
 from ..engine.algorithms.base import State
+from ..engine.algorithms.sliding_log import hit_dumped
 from ..engine.records import CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
 from ..engine.step import fits, step
 from .base import GRACE_MS, Answers, Store, digest, wall_clock
 from .forks import fork_safe_lock
 
 MAX_COUNTERS = 1_000_000
-MAX_OBJECTS = 4096  # besides those that are too bulky to pack
 MAX_KEY = 100  # characters; a longer key is kept as its digest
-SHARDS = 64
+SHARD_SIZE = 16_384
 SWEEP_BATCH = 64
 SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
 
@@ -61,10 +60,10 @@ class MemoryStore(Store):
         self._name_of = name_of
         self._lock = fork_safe_lock()
         # In each, the least recently seen comes first.
-        self._objects: OrderedDict[Hashable, _Counter] = OrderedDict()
-        self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(SHARDS)]
+        self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(capacity // SHARD_SIZE + 1)]
+        self._bulky: dict[Hashable, _Counter] = {}
         self._size = 0
-        self._newcomers = 0  # since the last sweep
+        self._looks_owed = 0.0
         self._unswept: list[Hashable] = []
         self._sweeps = 0
         self._sweep_at = 0
@@ -79,19 +78,24 @@ class MemoryStore(Store):
         answers: Answers = []
         with self._lock:
             clock = self.clock()
+            if clock >= self._sweep_at:
+                self._sweep(clock)
             for group in groups:
                 entries = group.entries
-                how = PEEK if group.yields and mode is CHARGE and not all(map(admitted, answers)) else mode
-                if len(entries) == 1:
-                    answers.append([self._step(name_of(entries[0]), how, entries[0], now, clock)])
+                if len(entries) == 1 and not group.yields:
+                    answers.append([self._step(name_of(entries[0]), mode, entries[0], now, clock)])
                 else:
+                    how = PEEK if group.yields and mode is CHARGE and not all(map(admitted, answers)) else mode
                     answers.append(self._step_all(list(map(name_of, entries)), how, entries, now, clock))
         return answers
 
     def charge(self, name: Hashable, entry: Entry) -> Answer:
         """`apply` for one named entry and the store's own clock, without the lists."""
         with self._lock:
-            return self._step(name, CHARGE, entry, None, self.clock())
+            clock = self.clock()
+            if clock >= self._sweep_at:
+                self._sweep(clock)
+            return self._step(name, CHARGE, entry, None, clock)
 
     def _step_all(
         self, names: list[Hashable], mode: Mode, entries: Sequence[Entry], now: int | None, clock: int
@@ -108,73 +112,76 @@ class MemoryStore(Store):
                 mode = PEEK
         return answers
 
+    def _shard(self, name: Hashable) -> dict[Hashable, bytes]:
+        return self._shards[hash(name) % len(self._shards)]
+
     def _read(self, name: Hashable, rule: Rule) -> State:
-        if counter := self._objects.get(name):
+        if counter := self._bulky.get(name):
             return counter.state
-        data = self._shards[hash(name) % SHARDS].get(name)
+        data = self._shard(name).get(name)
         return data and rule.algorithm.load(data[8:])
 
     def _step(self, name: Hashable, mode: Mode, entry: Entry, now: int | None, clock: int) -> Answer:
-        if clock >= self._sweep_at:
-            self._sweep(clock)
         if mode is RESET:
             self._drop(name)
-        counter = self._objects.get(name)
-        if counter is not None:
-            self._objects.move_to_end(name)
-            state = counter.state
-        else:
-            shard = self._shards[hash(name) % SHARDS]
-            state = data = shard.pop(name, None)
-            if data is not None:
-                shard[name] = data
-                state = entry.rule.algorithm.load(data[8:])
-        state, expires, answer = step(state, clock if now is None else now, entry, mode)
+        moment, ahead = (clock, 0) if now is None else (now, clock - now + GRACE_MS * 1000)
+        if name in self._bulky:
+            counter = self._bulky[name]
+            state, expires, answer = step(counter.state, moment, entry, mode)
+            if expires is not None:
+                counter.state, counter.expires = state, expires + ahead
+            return answer
+        rule, shard = entry.rule, self._shards[hash(name) % len(self._shards)]
+        data = shard.pop(name, b"")
+        plain = mode is CHARGE and rule.algorithm is LOG and entry.need == 1 == entry.cost
+        if plain and (hit := hit_dumped(data[8:], moment, rule)):
+            if not data:
+                self._make_room(shard)
+            shard[name] = (moment + rule.period + ahead + _POSITIVE).to_bytes(8, "big") + hit[0]
+            return Answer(entry, hit[1], hit[2], 0, moment, moment)
+        if data:
+            shard[name] = data
+        state, expires, answer = step(rule.algorithm.load(data[8:]) if data else None, moment, entry, mode)
         if expires is None:
             return answer
-        if now is not None:
-            expires += clock - now + GRACE_MS * 1000
-        if counter is not None:
-            counter.state, counter.expires = state, expires
-            return answer
-        if data is None:
+        if not data:
             self._make_room(shard)
-        rule = entry.rule
-        if len(self._objects) < MAX_OBJECTS or rule.algorithm.is_bulky(state):
+        if rule.algorithm.is_bulky(state):
             shard.pop(name, None)
-            self._objects[name] = _Counter(state, expires)
+            self._bulky[name] = _Counter(state, expires + ahead)
         else:
-            shard[name] = (expires + _POSITIVE).to_bytes(8, "big") + rule.algorithm.dump(state, rule)
+            shard[name] = (expires + ahead + _POSITIVE).to_bytes(8, "big") + rule.algorithm.dump(state, rule)
         return answer
 
     def _make_room(self, shard: dict[Hashable, bytes]) -> None:
         if self._size >= self._capacity:
-            self._drop(next(iter(shard or self._objects or max(self._shards, key=len))))
+            self._drop(next(iter(shard or max(self._shards, key=len) or self._bulky)))
         self._size += 1
-        self._newcomers += 1
-        if self._newcomers * 2 >= SWEEP_BATCH:  # two looks per newcomer, so the sweeper cannot fall behind
+        # The fuller the store, the more counters the sweeper looks at for each new one, so it cannot fall behind.
+        self._looks_owed += 8 * self._size / self._capacity
+        if self._looks_owed >= SWEEP_BATCH:
             self._sweep_at = -_POSITIVE
 
     def _drop(self, name: Hashable) -> None:
-        if self._objects.pop(name, None) or self._shards[hash(name) % SHARDS].pop(name, None):
+        if self._bulky.pop(name, None) or self._shard(name).pop(name, None):
             self._size -= 1
 
     def _sweep(self, clock: int) -> None:
         """Free what has expired among the next few counters, so that no call pays for them all."""
-        tables: list[OrderedDict[Hashable, _Counter] | dict[Hashable, bytes]] = [*self._shards, self._objects]
-        for _ in tables:
+        shards = self._shards
+        for _ in range(0 if self._unswept else len(shards) + 1):
+            self._sweeps = (self._sweeps + 1) % (len(shards) + 1)
+            self._unswept = list(shards[self._sweeps] if self._sweeps < len(shards) else self._bulky)
             if self._unswept:
                 break
-            self._sweeps = (self._sweeps + 1) % len(tables)
-            self._unswept = list(tables[self._sweeps])
         batch = self._unswept[-SWEEP_BATCH:]
         del self._unswept[-SWEEP_BATCH:]
-        if self._sweeps == SHARDS:
-            spent = [name for name in batch if (counter := self._objects.get(name)) and counter.expires <= clock]
+        if self._sweeps == len(shards):
+            spent = [name for name in batch if (counter := self._bulky.get(name)) and counter.expires <= clock]
         else:
-            shard, later = self._shards[self._sweeps], (clock + 1 + _POSITIVE).to_bytes(8, "big")
-            spent = [name for name in batch if shard.get(name, later) < later]
+            find, later = shards[self._sweeps].get, (clock + 1 + _POSITIVE).to_bytes(8, "big")
+            spent = [name for name in batch if find(name, later) < later]
         for name in spent:
             self._drop(name)
-        self._newcomers = 0
+        self._looks_owed = 0
         self._sweep_at = clock if spent else clock + SWEEP_PAUSE

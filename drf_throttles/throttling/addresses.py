@@ -6,7 +6,6 @@ import ipaddress
 import re
 from collections.abc import Iterable
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
-from typing import NamedTuple
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -97,34 +96,35 @@ class Networks:
         return any(len(first) == len(packed) and first <= packed <= last for first, last in self._ranges)
 
 
-class Client(NamedTuple):
-    address: str | None
-    vouched: bool  # by the socket or a configured proxy
+Client = tuple[str | None, bool]  # the address, and whether the socket or a configured proxy vouches for it
 
 
 def client_of(peer: object, forwarded: object, header: str, trusted: Networks | None, count: int | None) -> Client:
     """`forwarded` is the value of `header`. Behind `trusted` proxies, or else behind `count` of them."""
     if not isinstance(forwarded, str):
-        return Client(parse_address(peer), True)
+        return parse_address(peer), True
     if trusted is not None:
         nearest = parse_address(peer)
         if nearest not in trusted:
-            return Client(nearest, True)
+            return nearest, True
         for hop in hops(forwarded, header):
             address = parse_address(hop)
             if address is None:
-                return Client(nearest, False)
+                return nearest, False
             if address not in trusted:
                 break
-        return Client(address, True)
+        return address, True
     if not count:
-        return Client(parse_address(peer), count == 0)
+        return parse_address(peer), count == 0
+    if count == 1 and header != FORWARDED and len(forwarded) <= MAX_HEADER:  # the commonest, without the list
+        address = parse_address(forwarded.rpartition(",")[2])
+        return address or parse_address(peer), address is not None
     chain = hops(forwarded, header)
     address = parse_address(chain[count - 1] if count <= len(chain) else chain[-1])
     if address is None:
-        return Client(parse_address(peer), False)
+        return parse_address(peer), False
     # A chain that is too short went around a proxy, so the client may have written it.
-    return Client(address, len(chain) >= count or header not in (X_FORWARDED_FOR, FORWARDED))
+    return address, len(chain) >= count or header not in (X_FORWARDED_FOR, FORWARDED)
 
 
 def whole_chain(forwarded: str, header: str) -> str:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 from rest_framework import throttling as drf
+from rest_framework.request import Request
 
 from ..engine.decision import Decision
 from ..engine.records import MICROS, NEVER, urgency
 from ..engine.rules import EXEMPTED
 from . import compat, lineup, pipeline, reading
 from .addresses import counted_as
-from .claim import claim_of, key_of
+from .claim import DRF_FORMAT, claim_of, key_of
 from .conf import get_settings
 from .identity import client_ident
 from .parents import Throttle
@@ -21,7 +22,6 @@ from .rates import Pair, bad_rate, pair_of, pair_of_text
 
 if TYPE_CHECKING:
     from django.http.response import HttpResponseBase
-    from rest_framework.request import Request
     from rest_framework.views import APIView
 
 # With none of these, the middleware need not ask any view's get_throttles() ahead of time.
@@ -78,6 +78,7 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
         super().__init_subclass__(**kwargs)
         cls.drf_throttles_plans = []
         cls.drf_throttles_hooks = reading.displaced_hooks(cls)
+        cls.drf_throttles_parents = compat.parents_of(cls)
         compat.adopt_cache(cls)
 
     @lineup.takes_over
@@ -87,8 +88,12 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
     def get_ident(self, request: Request) -> Any:
         # A forged header could dodge a login guard, or get someone else banned.
         guarded = (self.ban_for or self.before_auth) and _is_guard(self)
-        ident = self.drf_throttles_stand_in or client_ident(request.META, get_settings(), not guarded)
-        if ident and ":" in ident and not self.drf_throttles_stand_in:
+        if self.drf_throttles_stand_in:
+            return self.drf_throttles_stand_in
+        # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
+        source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
+        ident = client_ident(source.META, get_settings(), not guarded)
+        if ident and ":" in ident:
             self.drf_throttles_address = ident
         return ident
 
@@ -101,7 +106,9 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
 
     def get_cost(self, request: Request, view: APIView) -> int:
         cost = getattr(view, "throttle_cost", None)
-        return own_cost(self) if cost is None or reading.is_theirs("throttle_cost", cost) else cost
+        if cost is not None and not reading.is_theirs("throttle_cost", cost):
+            return cost  # type: ignore[no-any-return]
+        return self.cost if type(self.cost) is int else own_cost(self)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
         """What the request turned out to cost. Overriding this needs the middleware."""
@@ -138,24 +145,29 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
         return None if answer.retry == NEVER else answer.retry / MICROS
 
 
-SimpleRateThrottle.cache = compat.CacheAttribute(SimpleRateThrottle)
+SimpleRateThrottle.cache = compat.CacheAttribute()
 
 
 def cache_key(cls: type[SimpleRateThrottle], self: SimpleRateThrottle, request: Request, view: APIView) -> str | None:
     """The key of `cls`, also for an unrelated class that has borrowed its `get_cache_key`."""
     if not isinstance(self, cls):
-        identity = cls.get_identity(self, request, view)
-    elif "get_identity" in self.drf_throttles_hooks:
-        identity = self.drf_throttles_hooks["get_identity"](self, request, view)
-    else:
-        identity = self.get_identity(request, view)
+        return _borrowed_key(cls, self, request, view)
+    hook = self.drf_throttles_hooks and self.drf_throttles_hooks.get("get_identity")
+    identity = hook(self, request, view) if hook else self.get_identity(request, view)
     if identity is EXEMPTED:
         return None
     if identity is None:
         identity = self.get_ident(request)
-    if (address := getattr(self, "drf_throttles_address", None)) and identity is address:
-        identity, self.drf_throttles_address = counted_as(address, get_settings().IPV6_PREFIX), None
+    if self.drf_throttles_address and identity is self.drf_throttles_address:
+        identity, self.drf_throttles_address = counted_as(self.drf_throttles_address, get_settings().IPV6_PREFIX), None
+    if self.cache_format == DRF_FORMAT:  # in a third of the time
+        return f"throttle_{self.scope!s}_{identity!s}"
     return key_of(self, identity)
+
+
+def _borrowed_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: APIView) -> str | None:
+    identity = cls.get_identity(self, request, view)
+    return None if identity is EXEMPTED else key_of(self, identity)
 
 
 def own_cost(throttle: Throttle) -> int:

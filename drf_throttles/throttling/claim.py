@@ -21,12 +21,14 @@ from .rates import Limits
 
 # In a tuple, where tools that patch `time.time` in every module do not find it.
 _DRF_TIMER = (drf.SimpleRateThrottle.timer,)
+DRF_FORMAT = "throttle_%(scope)s_%(ident)s"
 
 
 class Claim(Group):
     """Whom to count, under which limits and at what cost; later, the store's answers and what came of them."""
 
-    answers: Sequence[Answer] = ()
+    __slots__ = ("__dict__", "answers", "key", "now", "plan", "request", "scope", "spared", "store", "throttle", "view")
+
     party: object = None  # the CombinedThrottle whose members are charged all or none
     deferred = False  # its throttle has already told DRF to go on, so another must speak for it
     refused = False
@@ -38,7 +40,16 @@ class Claim(Group):
     block: Answer | None = None  # an operator's, in a peek
 
     def __init__(
-        self, throttle: Throttle, plan: Plan, store: Store, key: object, limits: Limits, need: int, cost: int
+        self,
+        throttle: Throttle,
+        plan: Plan,
+        store: Store,
+        key: object,
+        limits: Limits,
+        need: int,
+        cost: int,
+        request: Any = None,
+        view: Any = None,
     ) -> None:
         self.throttle = throttle
         self.plan = plan
@@ -46,14 +57,15 @@ class Claim(Group):
         self.key = key
         self.scope = scope = throttle.scope
         self.now = now = clock_of(throttle)
-        self.request: Any = None
-        self.view: Any = None
+        self.request = request
+        self.view = view
         self.policy = plan.policy
         self.yields = False
+        self.answers: Sequence[Answer] = ()
+        self.spared = plan.settings.ALL_OR_NOTHING  # the charge, if any throttle refuses the request
         rules, has_calendar = limits
-        self.spared = has_calendar or plan.settings.ALL_OR_NOTHING  # the charge, if any throttle refuses the request
         if has_calendar:
-            rules = tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
+            self.spared, rules = True, tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
         text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
         owner = f"{key}".removeprefix(f"throttle_{scope}_")
         self.entries = entries = []
@@ -110,8 +122,6 @@ def _travelling() -> bool:
 
 
 def key_of(throttle: Throttle, identity: object) -> str:
-    if throttle.cache_format == "throttle_%(scope)s_%(ident)s":  # DRF's own, in a third of the time
-        return f"throttle_{throttle.scope!s}_{identity!s}"
     return throttle.cache_format % {"scope": throttle.scope, "ident": identity}
 
 

@@ -26,26 +26,31 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
     """Add the throttle's claim to `claims`, if it has one. False if it has refused by its own means."""
     throttle.drf_throttles_claim = None
     plan = plan_of(throttle)
-    if plan.test_rates and throttle.scope and throttle.scope in plan.test_rates:
-        sandbox.scopes_seen.add(throttle.scope)
-        use_rate(throttle, plan.test_rates[throttle.scope])
-    if throttle.rate is None and plan.console is None:
-        return True
-    counts = True
+    counts = asks = True
     if plan.screens:
+        if plan.test_rates and throttle.scope and throttle.scope in plan.test_rates:
+            sandbox.scopes_seen.add(throttle.scope)
+            use_rate(throttle, plan.test_rates[throttle.scope])
+        if throttle.rate is None and plan.console is None:
+            return True
         if plan.needs_middleware and plan.settings.ENABLED and not exchange.peeking:
             exchange = watched(exchange, throttle)
             if plan.before_auth and guards.ran_early(throttle, exchange, view):
                 return _unless_blocked(throttle, plan, request)
-        counts = _counts(plan, request, exchange)
+        asks = not plan.methods or exchange.peeking or str(request.method).upper() in plan.methods  # as DRF dispatches
+        counts = asks and _is_counted(plan, request)
         if not counts and plan.console is None:
             return _uncounted(throttle)
-    apply_marks(view, request)
+    elif throttle.rate is None:
+        return True
+    if not claims:
+        apply_marks(view, request)
 
-    error = None
-    earlier, throttle.drf_throttles_address = throttle.drf_throttles_address, None
+    error, earlier = None, throttle.drf_throttles_address
+    if earlier:
+        throttle.drf_throttles_address = None
     try:
-        key: object = throttle.get_cache_key(request, view) if _may_ask(plan, request, exchange) else None
+        key: object = throttle.get_cache_key(request, view) if asks else None
     except Exception as raised:  # raised again, unless the client may have caused it
         if not guards.forgives(throttle, plan, request, raised):
             raise
@@ -54,53 +59,52 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
         key = compat.counted_key(throttle, key, earlier, request, view)
     throttle.key = key = None if key is EXEMPTED else key
 
-    override = override_for(throttle, plan, request, key) if plan.console else None
-    if override and override.action is Action.BLOCK and not exchange.peeking:
-        raise _refusal(throttle, plan, request, key, override)
-    if not counts or (override and override.action is Action.EXEMPT):
-        return _uncounted(throttle)
+    override = None
+    if plan.console:
+        override = override_for(throttle, plan, request, key)
+        if override and override.action is Action.BLOCK and not exchange.peeking:
+            raise _refusal(throttle, plan, request, key, override)
+        if not counts or (override and override.action is Action.EXEMPT):
+            return _uncounted(throttle)
     if key is None:
         return True
 
     limits = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, request, view)
     if not limits.rules:
         return True
-    need, cost = 1, 0
-    if not exchange.peeking:
-        cost = _cost(throttle, plan, request, view)
+    if exchange.peeking:
+        made = Claim(throttle, plan, compat.store_of(throttle, plan), key, limits, 1, 0, request, view)
+        prepare_peek(made, override)
+    else:
+        cost = _guarded_cost(throttle, plan, request, view) if plan.guards_cost else throttle.get_cost(request, view)
+        if type(cost) is not int or cost != 1:
+            cost = checked_cost(throttle, cost)
         if plan.keeps_own_list:
             return compat.as_drf_would(throttle, plan, limits, cost, request, view)
         need = cost or int(plan.has_final_cost)  # what is still to be priced needs room, so that debt is refused
-    made = Claim(throttle, plan, plan.store(compat.cache_of(throttle)), key, limits, need, cost)
-    made.request, made.view, throttle.drf_throttles_claim = request, view, made
-    if exchange.peeking:
-        prepare_peek(made, override)
-    elif isinstance(error, guards.BAD_BODY) and not plan.before_auth:  # DRF would hand the view an empty body
-        made.error = error
+        made = Claim(throttle, plan, compat.store_of(throttle, plan), key, limits, need, cost, request, view)
+        if error and isinstance(error, guards.BAD_BODY) and not plan.before_auth:
+            made.error = error  # DRF would hand the view an empty body
+    throttle.drf_throttles_claim = made
     claims.append(made)
     return True
 
 
 def claim_scoped(throttle: Any, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
     """`claim`, in the scope that the view names."""
-    apply_marks(view, request)
+    if not claims:
+        apply_marks(view, request)
     throttle.scope = getattr(view, throttle.scope_attr, None)
     if not throttle.scope:
         return exchange.peeking or _unless_blocked(throttle, plan_of(throttle), request)
-    use_rate(throttle, throttle.get_rate())
+    throttle.rate = throttle.get_rate()
+    throttle.num_requests, throttle.duration = throttle.parse_rate(throttle.rate)
     return claim(throttle, request, view, exchange, claims)
 
 
-def _counts(plan: Plan, request: Any, exchange: Exchange) -> bool:
+def _is_counted(plan: Plan, request: Any) -> bool:
     settings = plan.settings
-    if not settings.ENABLED or (settings.EXEMPT_NETWORKS and is_exempt(request.META, settings)):
-        return False
-    return _may_ask(plan, request, exchange)
-
-
-def _may_ask(plan: Plan, request: Any, exchange: Exchange) -> bool:
-    """Whether the class counts this method, which DRF dispatches in any case of letters."""
-    return not plan.methods or exchange.peeking or str(request.method).upper() in plan.methods
+    return settings.ENABLED and not (settings.EXEMPT_NETWORKS and is_exempt(request.META, settings))
 
 
 def _uncounted(throttle: Throttle) -> bool:
@@ -110,19 +114,18 @@ def _uncounted(throttle: Throttle) -> bool:
 
 
 def _address(plan: Plan, request: Any) -> str | None:
-    address = client(request.META, plan.settings).address
+    address = client(request.META, plan.settings)[0]
     return address and counted_as(address, plan.settings.IPV6_PREFIX)
 
 
-def _cost(throttle: Throttle, plan: Plan, request: Any, view: Any) -> int:
-    hook = plan.theirs and throttle.drf_throttles_hooks.get("get_cost")
+def _guarded_cost(throttle: Throttle, plan: Plan, request: Any, view: Any) -> Any:
+    hook = throttle.drf_throttles_hooks.get("get_cost")
     try:
-        cost = hook(throttle, request, view) if hook else throttle.get_cost(request, view)
+        return hook(throttle, request, view) if hook else throttle.get_cost(request, view)
     except Exception as error:  # raised again, unless the client may have caused it
         if not (plan.before_auth and guards.forgives(throttle, plan, request, error)):
             raise
-        cost = 1
-    return 1 if type(cost) is int and cost == 1 else checked_cost(throttle, cost)
+        return 1
 
 
 def checked_cost(throttle: Throttle, cost: object) -> int:

@@ -36,21 +36,31 @@ from .rates import Limits, function_of, limits_of
 MAX_MADE_UP_HISTORY = 100_000
 
 _DRF_CACHE, _DRF_RATES = drf.SimpleRateThrottle.cache, drf.SimpleRateThrottle.THROTTLE_RATES
+_NO_RATES = DEFAULTS["DEFAULT_THROTTLE_RATES"]
 _INHERITED = object()
 _IPV6 = re.compile(r"(?<![0-9A-Za-z])[0-9a-f]{0,4}(?::[0-9a-f]{0,4}){2,7}(?![0-9A-Za-z/])")
+
+
+def parents_of(cls: type[Throttle]) -> object:
+    """What `super(Throttle, cls)` is, as a class where one will do, since a lookup in a class is far quicker."""
+    rest = cls.__mro__[cls.__mro__.index(Throttle) + 1 :]
+    return rest[0] if rest[0].__mro__ == rest else super(Throttle, cls)
 
 
 class RatesAttribute:
     """DRF binds THROTTLE_RATES at import. Ours follow the settings, unless someone has patched DRF's."""
 
     def __get__(self, throttle: object, owner: type[Throttle]) -> Any:
-        inherited = super(Throttle, owner).THROTTLE_RATES
-        return rates_in_settings() if inherited is _DRF_RATES else inherited
+        inherited = owner.drf_throttles_parents.THROTTLE_RATES
+        if inherited is not _DRF_RATES:
+            return inherited
+        rates = api_settings.DEFAULT_THROTTLE_RATES
+        return rates_in_settings() if rates is _NO_RATES else rates
 
 
 def rates_in_settings() -> Any:
     rates = api_settings.DEFAULT_THROTTLE_RATES
-    if rates is DEFAULTS["DEFAULT_THROTTLE_RATES"]:
+    if rates is _NO_RATES:
         # An override_settings that leaves the rates out does not remove them from DRF's classes.
         layer = getattr(settings, "_wrapped", None)
         while (layer := getattr(layer, "default_settings", None)) is not None:
@@ -62,16 +72,18 @@ def rates_in_settings() -> Any:
 class CacheAttribute:
     """A class's `cache`. Through an instance, it also reaches the counters under DRF's keys."""
 
-    def __init__(self, holder: type, cache: Any = _INHERITED) -> None:
-        self._holder = holder
+    def __init__(self, holder: type | None = None, cache: Any = _INHERITED) -> None:
+        self._holder = holder  # None in our own base class
         self.cache = cache
 
-    def __get__(self, throttle: Throttle | None, owner: type) -> Any:
-        cache = self.cache
+    def __get__(self, throttle: Throttle | None, owner: type[Throttle]) -> Any:
         if throttle is not None and throttle.drf_throttles_cache is not None:
-            cache = throttle.drf_throttles_cache
+            return CountersCache(throttle, throttle.drf_throttles_cache)
+        cache = self.cache
+        if self._holder is None and owner.drf_throttles_parents.cache is _DRF_CACHE:
+            cache = configured_cache
         elif cache is _INHERITED:
-            cache = super(self._holder, throttle or owner).cache  # type: ignore[arg-type]
+            cache = super(self._holder or Throttle, throttle or owner).cache  # type: ignore[arg-type]
             cache = configured_cache if cache is _DRF_CACHE else cache
         elif hasattr(type(cache), "__get__"):
             cache = cache.__get__(throttle, owner)
@@ -105,6 +117,13 @@ def cache_of(throttle: Throttle) -> Any:
         return cache.wrapped
     adopt_cache(type(throttle))  # it was assigned after the class was made
     return cache
+
+
+def store_of(throttle: Throttle, plan: Plan) -> Store:
+    for cache, store in plan.last_store:
+        if cache is (type(throttle).cache if throttle.drf_throttles_cache is None else throttle.drf_throttles_cache):
+            return store
+    return plan.store(cache_of(throttle))
 
 
 class CountersCache(CacheWrapper):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from django.core.exceptions import ImproperlyConfigured
 
 from .claim import Claim
@@ -12,6 +15,7 @@ MIDDLEWARE = "drf_throttles.middleware.ThrottleMiddleware"
 
 class Exchange:
     waiting: list[Claim] | None = None  # for the last of the classes side by side to hand to the store
+    followers: Mapping[object, Any]  # while any are waiting: the class that comes after each
     followed: object = None  # the throttle that `check_all` lets wait for the next
     peeking = False  # look, and neither charge nor refuse
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
 from django.http.response import HttpResponseBase, ResponseHeaders
 
 from ..engine.grammar import write_period
-from ..engine.records import MICROS, NEVER, POLICY, Answer, urgency
+from ..engine.records import MICROS, NEVER, POLICY, Answer, is_closer
 from .claim import Claim
 from .conf import IETF_DRAFT_10, X_RATELIMIT
 
@@ -27,7 +26,7 @@ def quota_headers(claims: Iterable[Claim], view: object) -> dict[str, str]:
             continue
         if X_RATELIMIT in styles:
             for answer in claim.answers:
-                if closest is None or urgency(answer) < urgency(closest):
+                if closest is None or is_closer(answer, closest):
                     closest = answer
         if IETF_DRAFT_10 in styles:
             listed.append(claim)
@@ -48,29 +47,40 @@ def publish(claims: Iterable[Claim], view: Any) -> None:
     headers = getattr(view, "headers", None)
     if type(headers) is not dict:
         return
-    earlier = getattr(view, "drf_throttles_headers", None)
-    if type(earlier) is dict:
-        for name, value in earlier.items():
+    finish: Any = getattr(view, "drf_throttles_finish", None)
+    if type(finish) is _Finish:
+        for name, value in finish.quota.items():
             if headers.get(name) == value:
                 del headers[name]
-    elif hasattr(view, "finalize_response"):
-        view.finalize_response = partial(_finalize, view, view.finalize_response)
-    view.drf_throttles_headers = quota = quota_headers(claims, view)
+    else:
+        finish = _Finish()
+        finish.view, finish.finalize = view, getattr(view, "finalize_response", None)
+        view.finalize_response = view.drf_throttles_finish = finish
+    finish.quota = quota = quota_headers(claims, view)
     headers.update(quota)
 
 
-def _finalize(view: Any, finalize: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """DRF would overwrite the response's own headers with ours, and a page cache would replay ours to others."""
-    response = args[1] if len(args) > 1 else kwargs.get("response")
-    quota = view.drf_throttles_headers
-    if quota and isinstance(response, HttpResponseBase):
-        for name in _taken(response):
-            if name in quota and view.headers.get(name) == quota[name]:
-                del view.headers[name]
-    response = finalize(*args, **kwargs)
-    if quota and isinstance(response, HttpResponseBase):
-        _mark(response, quota)
-    return response
+class _Finish:
+    """Stands in for one view's `finalize_response`.
+
+    DRF would overwrite the response's own headers with ours, and a page cache would replay ours to others.
+    """
+
+    __slots__ = ("finalize", "quota", "view")
+    finalize: Any
+    quota: dict[str, str]
+    view: Any
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        response, headers = args[1] if len(args) > 1 else kwargs.get("response"), self.view.headers
+        if self.quota and isinstance(response, HttpResponseBase):
+            for name in _taken(response):
+                if name in self.quota and headers.get(name) == self.quota[name]:
+                    del headers[name]
+        response = self.finalize(*args, **kwargs)
+        if self.quota and isinstance(response, HttpResponseBase):
+            _mark(response, self.quota)
+        return response
 
 
 def write(response: HttpResponseBase, quota: Mapping[str, str]) -> None:
@@ -84,6 +94,8 @@ def write(response: HttpResponseBase, quota: Mapping[str, str]) -> None:
 
 def _taken(response: HttpResponseBase) -> list[str]:
     """The names of each family in which the response has a header that is not ours."""
+    if "ratelimit" not in " ".join(response.headers).lower():
+        return []
     ours = getattr(response.headers, "ours", {})
     present = {name.lower(): value for name, value in response.items()}
     taken: list[str] = []

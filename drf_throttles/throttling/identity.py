@@ -37,10 +37,12 @@ def client(meta: Mapping[str, object], settings: Settings) -> Client:
 
 
 def client_ident(meta: Mapping[str, object], settings: Settings, trust_any_header: bool) -> str | None:
-    address, vouched = client(meta, settings)
-    if vouched or not trust_any_header or proxies_configured(settings):
+    header, trusted = settings.CLIENT_IP_HEADER, settings.TRUSTED_PROXIES
+    count = None if trusted else num_proxies()
+    address, vouched = client_of(meta.get("REMOTE_ADDR"), meta.get(header), header, trusted, count)
+    if vouched or not trust_any_header or trusted or count is not None:
         return address
-    return whole_chain(str(meta[settings.CLIENT_IP_HEADER]), settings.CLIENT_IP_HEADER) or address
+    return whole_chain(str(meta[header]), header) or address
 
 
 def is_exempt(meta: Mapping[str, object], settings: Settings) -> bool:

@@ -6,44 +6,45 @@ It may only where that next one is certain to be asked: in DRF's own loop, over 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from itertools import pairwise
-from types import CodeType, FrameType
+from types import CodeType
 from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., bool])
 
-_checks: set[object] = set()
+_LISTS = (list, tuple)
+NOBODY: Mapping[object, Any] = {}
+STOCK_CHECKS: set[object] = set()
 
 
 def takes_over(allow_request: F) -> F:
     """Mark an `allow_request` that decides the claims which were left to it."""
-    _checks.add(allow_request)
+    STOCK_CHECKS.add(allow_request)
     return allow_request
 
 
 def is_stock(throttle: object) -> bool:
     check = getattr(throttle, "allow_request", None)
-    return getattr(check, "__func__", check) in _checks
+    return getattr(check, "__func__", check) in STOCK_CHECKS
 
 
-def is_followed(throttle: object, view: Any, caller: FrameType) -> bool:
-    """`caller` is the frame that called the throttle's `allow_request`."""
-    loop, get_throttles = _drfs_own()
-    if caller.f_code is not loop or type(type(view).throttle_classes) not in (list, tuple):
-        return False
+def followers_in(view: Any) -> Mapping[object, Any]:
+    """The class that DRF will ask after each class. It looks at who called the `allow_request` that called `check`."""
+    if type(getattr(type(view), "throttle_classes", None)) not in _LISTS:
+        return NOBODY
     classes = view.throttle_classes
-    if type(classes) not in (list, tuple) or len(classes) < 2:
-        return False
+    if type(classes) not in _LISTS or len(classes) < 2:
+        return NOBODY
+    loop, get_throttles = _drfs_own()
+    if sys._getframe(3).f_code is not loop:  # noqa: SLF001
+        return NOBODY
     try:
-        follower = _followers(*classes).get(type(throttle))
-    except TypeError:  # a factory that cannot be hashed
-        return False
-    return (
-        getattr(follower, "allow_request", None) in _checks
-        and getattr(view.get_throttles, "__func__", None) is get_throttles
-    )
+        return _followers(*classes) if view.get_throttles.__func__ is get_throttles else NOBODY
+    except (AttributeError, TypeError):  # a stand-in for the method, or a factory that cannot be hashed
+        return NOBODY
 
 
 @lru_cache(maxsize=1024)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -27,17 +26,17 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer = claiming.cl
     try:
         passed = claimer(throttle, request, view, exchange, claims)
     except Exception:  # the classes before this one still count the request
-        conclude(claims[:earlier], exchange)
+        conclude(claims[:earlier], exchange, earlier)
         raise
     if not claims:
         return passed
-    if passed and (exchange.followed is throttle or lineup.is_followed(throttle, view, sys._getframe(2))):  # noqa: SLF001
-        for claim in claims:
-            claim.deferred = True
-        exchange.waiting = claims
+    followers = exchange.followers if earlier else lineup.followers_in(view)
+    follower = followers.get(type(throttle))
+    if passed and (exchange.followed is throttle or (follower and follower.allow_request in lineup.STOCK_CHECKS)):
+        exchange.waiting, exchange.followers = claims, followers
         return True
-    refused = conclude(claims, exchange)
-    if any(claim.deferred for claim in refused):
+    refused = conclude(claims, exchange, earlier)
+    if refused and any(claim.deferred for claim in refused):
         _speak_for(throttle, refused, passed)
     return passed and not refused
 
@@ -46,7 +45,7 @@ def _speak_for(throttle: Any, refused: list[Claim], passed: bool) -> None:
     """DRF will ask only this throttle how long to wait, so for once it answers with the longest wait of all."""
     parties: set[Any] = {claim.party for claim in refused if claim.deferred} - {None}
     waits = [claim.wait for claim in refused] + [party.wait() for party in parties]
-    if not passed or not refused[-1].deferred:
+    if not passed or not all(claim.deferred for claim in refused):
         waits.append(throttle.wait())
 
     def longest() -> float | None:
@@ -68,43 +67,56 @@ def check_all(throttles: Sequence[Any], request: Any, view: Any) -> list[float |
     return waits
 
 
-def conclude(claims: list[Claim], exchange: Exchange) -> list[Claim]:
-    """Decide the claims and report on each. Return those that refuse the request."""
+def conclude(claims: list[Claim], exchange: Exchange, deferred: int = 0) -> list[Claim]:
+    """Decide the claims and report on each. Return those that refuse the request.
+
+    The throttles of the first `deferred` claims have already told DRF to go on.
+    """
     if not claims:
         return []
     if exchange.peeking:
         look(claims)
         exchange.claims.update({(claim.plan, claim.entries[0].key): claim for claim in claims})
         return []
-    refused: list[Claim] = []
-    pending = claims
+    all_fit = decide(claims, CHARGE)
+    eventful: object = not all_fit or signals.decided.receivers
+    for claim in claims:
+        claim.throttle.now = (claim.answers[0].now if claim.now is None else claim.now) / MICROS
+        exchange.claims[claim.plan, claim.entries[0].key] = claim
+        eventful = eventful or not claim.plan.quiet or claim.spared or claim.error
     try:
-        while pending:
-            held_back = []
-            all_fit = decide(pending, CHARGE)
-            for claim in pending:
-                if not all_fit and _was_held_back(claim):
-                    held_back.append(claim)
-                    continue
-                if not report(claim, exchange):
-                    refused.append(claim)
-            # Where throttle_failure() waved the request through, what was held back must still count it.
-            pending = held_back and [claim for claim in held_back if not _falls_with(claim, refused)]
-            for claim in held_back:
-                if claim not in pending:
-                    report(claim, exchange)
-    except Exception:  # a hook's own refusal: DRF would not have asked the classes after it
-        for claim in claims:
-            if claim.spared or claim.party or exchange.claims.get((claim.plan, claim.entries[0].key)) is not claim:
-                give_back(claim)
-        spare(exchange, claims[0].view)
-        raise
-    else:
-        for claim in claims if refused else ():
-            if _falls_with(claim, refused):
-                give_back(claim)
+        if not eventful:
+            return []
+        for claim in claims[:deferred]:
+            claim.deferred = True
+        return _report_all(claims, exchange, all_fit)
     finally:
         headers.publish(exchange.claims.values(), claims[0].view)
+
+
+def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[Claim]:
+    refused: list[Claim] = []
+    held_back = [] if all_fit else list(filter(_was_held_back, claims))
+    unreported = [claim for claim in claims if claim not in held_back] + held_back
+    try:
+        while unreported:
+            claim = unreported[0]
+            # Where throttle_failure() waved the request through, what was held back must still count it.
+            if claim in held_back and not _falls_with(claim, refused):
+                decide([claim], CHARGE)
+            if not report(unreported.pop(0), exchange):
+                refused.append(claim)
+    except Exception:  # a hook's own refusal: DRF would not have asked the classes after it
+        for claim in claims:
+            if claim.spared or claim.party or claim in unreported:
+                give_back(claim)
+        for claim in unreported:
+            exchange.claims.pop((claim.plan, claim.entries[0].key), None)
+        spare(exchange, claims[0].view)
+        raise
+    for claim in claims:
+        if _falls_with(claim, refused):
+            give_back(claim)
     return refused
 
 
@@ -126,9 +138,11 @@ def decide(claims: Sequence[Claim], mode: Mode) -> bool:
         if claim.spared or claim.party or claim.store is not first.store or claim.now != first.now:
             return _decide_in_teams(claims, mode)
     all_fit = True
-    for claim, answers in zip(claims, first.store.apply(mode, claims, first.now), strict=False):
-        claim.answers = answers
-        all_fit = all_fit and admitted(answers)
+    for index, answers in enumerate(first.store.apply(mode, claims, first.now)):
+        claims[index].answers = answers
+        for answer in answers:
+            if answer.retry:
+                all_fit = False
     return all_fit
 
 
@@ -153,13 +167,11 @@ def look(claims: Sequence[Claim]) -> None:
 def report(claim: Claim, exchange: Exchange) -> bool:
     """Act on a claim's answers, and say whether the request may go on."""
     throttle, plan = claim.throttle, claim.plan
-    exchange.claims[plan, claim.entries[0].key] = claim
     if plan.alert_at and not (plan.settles and admitted(claim.answers)):
         alerts.alert(claim, claim.entries[0].cost)
     if plan.ban_ms:
         bans.start_ban(claim)
         claim.answers = bans.fold_ban(claim.answers[:-1], claim.answers[-1])
-    throttle.now = (claim.answers[0].now if claim.now is None else claim.now) / MICROS
     allowed = admitted(claim.answers)
     if plan.needs_middleware and isinstance(exchange, WatchedExchange):
         claim.unsettled = allowed

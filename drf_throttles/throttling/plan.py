@@ -63,6 +63,8 @@ class Plan:
     settles: bool  # its charge may change once the response is known
     needs_middleware: bool
     screens: bool  # some requests are not for it to count
+    guards_cost: bool  # its `get_cost` cannot simply be called
+    quiet: bool  # an admission calls for nothing but the headers
     keeps_own_list: bool
     has_success_hook: bool
     has_own_identity: bool
@@ -74,9 +76,6 @@ class Plan:
     last_store: list[tuple[object, Store]] = field(default_factory=list)
 
     def store(self, cache: object) -> Store:
-        for known, store in self.last_store:
-            if known is cache:
-                return store
         if cache is configured_cache and self.settings.STORE:
             store = store_for_url(self.settings.STORE, self.settings.STORE_TIMEOUT)
         else:
@@ -119,6 +118,8 @@ def _make_plan(throttle: Throttle, settings: conf.Settings) -> Plan:
     settles = has_final_cost or bool(given["counted_statuses"])
     needs_middleware = settles or bool(given["before_auth"])
     on_error = given["on_store_error"] or settings.ON_STORE_ERROR
+    has_success_hook = not getattr(cls.throttle_success, "__module__", "").startswith("drf_throttles.")
+    console = installed_console() if settings.ENABLED else None
     return Plan(
         settings=settings,
         read=read,
@@ -141,14 +142,18 @@ def _make_plan(throttle: Throttle, settings: conf.Settings) -> Plan:
         has_final_cost=has_final_cost,
         settles=settles,
         needs_middleware=needs_middleware,
-        screens=bool(needs_middleware or methods or settings.EXEMPT_NETWORKS or not settings.ENABLED),
+        screens=bool(
+            needs_middleware or methods or settings.EXEMPT_NETWORKS or not settings.ENABLED or sandbox.rates or console
+        ),
+        guards_cost=bool(given["before_auth"] or cls.drf_throttles_hooks),
+        quiet=not (needs_middleware or given["alert_at"] or given["ban_for"] or console or has_success_hook),
         keeps_own_list=reading.keeps_own_list(cls),
-        has_success_hook=not getattr(cls.throttle_success, "__module__", "").startswith("drf_throttles."),
+        has_success_hook=has_success_hook,
         has_own_identity=reading.is_custom(cls, "get_identity", "get_cache_key", "get_ident"),
         theirs=theirs | set(cls.drf_throttles_hooks),
         salt=sandbox.salt,
         test_rates=sandbox.rates,
-        console=installed_console() if settings.ENABLED else None,
+        console=console,
     )
 
 

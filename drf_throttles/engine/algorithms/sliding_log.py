@@ -9,6 +9,7 @@ A copy per call would cost O(n), so `add` and `refund` change the arrays in plac
 
 from __future__ import annotations
 
+import struct
 import sys
 from array import array
 from bisect import bisect_left, bisect_right
@@ -19,6 +20,9 @@ from .base import FOREVER, Algorithm, Rule
 WRAP = 2**52  # running totals wrap here, to stay exact in Lua
 MAX_DUMPED = 8192  # entries in a log that travels whole on every call
 BULKY = 64  # entries
+
+_TIMES = [struct.Struct(f"<{count}q") for count in range(BULKY + 1)]
+_EMPTY = b"\0" + _TIMES[1].pack(-FOREVER)
 
 Log: TypeAlias = "tuple[array[int], array[int] | None, int]"
 
@@ -104,6 +108,24 @@ class SlidingLog(Algorithm):
 
     def is_bulky(self, state: Log) -> bool:
         return len(state[0]) > BULKY
+
+
+def hit_dumped(data: bytes, now: int, rule: Rule) -> tuple[bytes, int, int] | None:
+    """Charge one unit to a short log without loading it: the new log, the units in use, and the time to the reset.
+
+    This is nearly every request, at a third of the cost of `step`. None where it takes `step`.
+    """
+    if not data:
+        return (_EMPTY + _TIMES[1].pack(now), 1, rule.period) if rule.burst else None
+    size = len(data) // 8
+    if data[0] or size >= BULKY:
+        return None
+    times = _TIMES[size].unpack_from(data, 1)
+    start = bisect_right(times, now - rule.period, 1)
+    if size - start >= rule.burst or now < times[-1]:
+        return None
+    reset = rule.period if start == size else times[start] + rule.period - now
+    return b"\0" + data[start * 8 - 7 :] + _TIMES[1].pack(now), size - start + 1, reset
 
 
 def _merged(log: Log, rule: Rule) -> Log:
