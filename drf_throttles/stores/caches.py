@@ -19,12 +19,14 @@ from django.utils.connection import ConnectionProxy
 
 from .base import CacheWrapper, NullStore, Store
 from .cas import CasStore
+from .clearing import forget_on_clear
 from .database import DatabaseNode
 from .files import FileNode
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
 from .plain import PlainStore
 from .redis import adapters
+from .remote import Remote
 
 # Per process: Django makes a cache instance per thread, and under ASGI per request.
 _stores: dict[Hashable, Store] = {}
@@ -39,6 +41,8 @@ def store_for_cache(cache: Any, timeout: float) -> Store:
         instance = caches[cache._alias] if isinstance(cache, ConnectionProxy) else cache
         same = _fingerprint(instance), timeout
         backend = _stores.get(same) or _stores.setdefault(same, _build(instance, timeout))
+        if isinstance(backend, Remote):
+            forget_on_clear(backend, instance, _location)
         _stores[key, timeout] = backend
     return backend
 
@@ -58,6 +62,12 @@ def _fingerprint(cache: Any) -> Hashable:
         fields["_throttles_fingerprint"] = (type(cache), repr((place, options)), keys) if known else _alias_of(cache)
     fingerprint: Hashable = fields["_throttles_fingerprint"]
     return fingerprint
+
+
+def _location(cache: Any) -> object:
+    """Equal for caches that `clear()` empties together."""
+    fields = vars(cache)
+    return [fields[name] for name in ("_server", "_servers", "_table", "_dir") if name in fields] or _alias_of(cache)
 
 
 def _options(cache: Any) -> dict[str, Any]:

@@ -9,15 +9,18 @@ from collections.abc import Callable
 
 PATIENCE = 1.0  # seconds that a fork waits for a lock, whose holder may be the very thread that forks
 
-_locks: set[weakref.ref[threading.Lock]] = set()
+_locks: dict[weakref.ref[threading.Lock], None] = {}
 _hooks: dict[object, weakref.WeakMethod[Callable[[], None]]] = {}
 _taken: dict[int, list[threading.Lock]] = {}  # by the thread that is forking
 
 
 def fork_safe_lock() -> threading.Lock:
-    """A lock for short work. A fork waits for it, so the child finds it free and what it guards whole."""
+    """A lock for short work. A fork waits for it, so the child finds it free and what it guards whole.
+
+    A fork takes them oldest first, so of two that are held together, make the outer one first.
+    """
     lock = threading.Lock()
-    _locks.add(weakref.ref(lock, _locks.discard))
+    _locks[weakref.ref(lock, _locks.pop)] = None
     return lock
 
 
@@ -28,8 +31,7 @@ def after_fork(method: Callable[[], None]) -> None:
 
 
 def _live_locks() -> list[threading.Lock]:
-    # In one order, so that two threads that fork at once do not wait for each other.
-    return sorted((lock for ref in _locks.copy() if (lock := ref()) is not None), key=id)
+    return [lock for ref in _locks.copy() if (lock := ref()) is not None]
 
 
 def _before() -> None:

@@ -97,6 +97,12 @@ class MemoryStore(Store):
                 self._sweep(clock)
             return self._step(name, CHARGE, entry, None, clock)
 
+    def sweep(self) -> None:
+        """Free a few expired counters, as every call does: for a store that no longer gets any."""
+        if (clock := self.clock()) >= self._sweep_at:
+            with self._lock:
+                self._sweep(clock)
+
     def _step_all(
         self, names: list[Hashable], mode: Mode, entries: Sequence[Entry], now: int | None, clock: int
     ) -> list[Answer]:

@@ -5,14 +5,12 @@ from __future__ import annotations
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
 from ..engine.errors import StoreUnavailable
 from ..engine.records import (
     BUSY,
     CHARGE,
-    LOCAL,
     MICROS,
     PEEK,
     POLICY,
@@ -30,8 +28,9 @@ from ..engine.records import (
 from .base import Answers, Store, wall_clock
 from .breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
 from .denials import Denials
+from .fallback import Fallback
 from .io import PerLoop, Steps, arun, run
-from .memory import MemoryStore, steady_clock
+from .memory import steady_clock
 
 MAX_IN_FLIGHT = 32  # calls per event loop; the rest queue, outside any timeout
 MAX_HOPS = 4
@@ -72,7 +71,7 @@ class Remote(Store):
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self.local = MemoryStore(name_of=attrgetter("name"))
+        self.fallback = Fallback()
         self.denials = Denials()
         self._gate = PerLoop(lambda: asyncio.Semaphore(MAX_IN_FLIGHT))
 
@@ -109,6 +108,11 @@ class Remote(Store):
         async with await self._gate.get():
             return await arun(self._steps(mode, groups, now))
 
+    def forget(self) -> None:
+        """Drop all that this process remembers of the store's counters."""
+        self.denials.forget()
+        self.fallback.clear()
+
     def _name_all(self, groups: Sequence[Group]) -> None:
         for group in groups:
             for entry in group.entries:
@@ -120,6 +124,7 @@ class Remote(Store):
             recoveries = node.breaker.recoveries
             try:
                 if answers := node.charge(groups, now):
+                    self.fallback.note(answers, now)
                     return answers
             except StoreUnavailable as outage:
                 node.breaker.failed(outage, recoveries)
@@ -133,7 +138,7 @@ class Remote(Store):
                 self.denials.forget(entry.name)
         elif mode is RESET:
             self.denials.forget()
-            self.local.apply(mode, groups, now)
+            self.fallback.reset(groups, now)
         return (yield from self._route(mode, groups, now, MAX_HOPS))
 
     def _route(self, mode: Mode, groups: Sequence[Group], now: int | None, hops: int) -> Steps[Answers]:
@@ -172,7 +177,7 @@ class Remote(Store):
     def _ask(self, mode: Mode, groups: Sequence[Group], now: int | None, hops: int = MAX_HOPS) -> Steps[Answers]:
         first = groups[0].entries[0]
         if first.local:
-            return [self._locally(mode, group, now) for group in groups]
+            return [self.fallback.apply(mode, group, now) for group in groups]
         node = self.locate(first.name).node
         breaker = node.breaker
         failures, recoveries = breaker.failures, breaker.recoveries
@@ -193,6 +198,7 @@ class Remote(Store):
         if failures:  # only a call that began after a failure shows that it is over
             breaker.recovered()
         if answers is not None:
+            self.fallback.note(answers, now)
             return answers
         if hops == 1:
             return [[too_busy(entry, now) for entry in group.entries] for group in groups]
@@ -205,19 +211,15 @@ class Remote(Store):
             on_error = group.policy.on_error
             if on_error == "raise":
                 raise outage
-            # A refund of what the store took must not free what was counted here.
             if on_error == "local" and mode is not REFUND:
-                answers.append(self._locally(_mode_for(group, mode, answers), group, now))
-            else:
-                wait = int(COOLDOWN * MICROS) if on_error == "deny" else 0
-                moment = wall_clock() if now is None else now
-                answers.append([uncounted(entry, moment, wait, POLICY) for entry in group.entries])
-        return answers
-
-    def _locally(self, mode: Mode, group: Group, now: int | None) -> list[Answer]:
-        (answers,) = self.local.apply(mode, [group], now)
-        for answer in answers:
-            answer.source = LOCAL
+                answers.append(self.fallback.apply(_mode_for(group, mode, answers), group, now))
+                continue
+            if on_error == "local":
+                for entry in group.entries:
+                    self.fallback.refund(entry, now)
+            wait = int(COOLDOWN * MICROS) if on_error == "deny" else 0
+            moment = wall_clock() if now is None else now
+            answers.append([uncounted(entry, moment, wait, POLICY) for entry in group.entries])
         return answers
 
 

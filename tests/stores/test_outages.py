@@ -80,17 +80,19 @@ def test_a_store_that_dies_before_the_refund(use_store, own_redis, serve, client
 
 
 def test_a_refund_goes_to_whoever_took_the_charge(own_redis, quick_probes, clock):
-    limiter = Limiter("1/min", own_redis.url, clock=clock)
+    limiter = Limiter("2/min", own_redis.url, clock=clock)
     stored = limiter.hit()
     with own_redis.dead():
         local = limiter.hit()
-        limiter.refund(stored)
         assert not limiter.hit()
-    until(limiter.hit)
+        limiter.refund(stored)
+        assert limiter.peek().used == 1
+    until(lambda: not limiter.peek().degraded)
+    assert limiter.hit().used == 1
     limiter.refund(local)
-    assert not limiter.hit()
+    assert limiter.peek().used == 1
     own_redis.kill()
-    assert limiter.hit()
+    assert [limiter.hit().allowed for _ in range(2)] == [True, False]
 
 
 def test_the_breaker_skips_probes_alone_and_logs_once(caplog, events, clock):

@@ -377,7 +377,7 @@ def test_deny_cache(use_store, redis_server, clock, name):
     for index in range(10_100):
         group = Group(entries("k", "0/s"), Policy("raise", deny_cache=1))
         group.entries[0].name = str(index)
-        backend.denials.remember(group, backend.local.apply(PEEK, [group], 0)[0], 0)
+        backend.denials.remember(group, MemoryStore().apply(PEEK, [group], 0)[0], 0)
     assert len(backend.denials) == 10_000
 
 

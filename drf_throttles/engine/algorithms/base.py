@@ -40,6 +40,10 @@ class Algorithm(ABC):
     def falls_to(self, state: State, rule: Rule, level: int) -> int:
         """When the units in use, now above `level`, will be down to it."""
 
+    def retrace(self, rule: Rule, now: int, used: int, reset: int) -> list[tuple[int, int]]:
+        """Charges, as (time, cost), that lead to an answer with `used` and `reset`. In doubt, the latest that do."""
+        return [(now, used)]
+
     def history(self, state: State) -> list[int]:
         """The times of the calls that still count, where the algorithm keeps them."""
         return []

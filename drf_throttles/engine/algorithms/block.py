@@ -25,3 +25,7 @@ class Block(Algorithm):
 
     def falls_to(self, state: Triple, rule: Rule, level: int) -> int:
         return state[0]
+
+    def retrace(self, rule: Rule, now: int, used: int, reset: int) -> list[tuple[int, int]]:
+        ms = -(-reset // 1000)
+        return [(now + reset - ms * 1000, ms)]

@@ -40,3 +40,7 @@ class Bucket(Algorithm):
         when, used, part = state
         wait = -((part - (used - level) * rule.period) // rule.limit)
         return when + (wait if wait < FOREVER else FOREVER)
+
+    def retrace(self, rule: Rule, now: int, used: int, reset: int) -> list[tuple[int, int]]:
+        takes = self.falls_to((0, used, 0), rule, min(used, rule.burst) - 1)
+        return [(now - max(takes - reset, 0), used)]

@@ -90,6 +90,10 @@ class SlidingLog(Algorithm):
             index = bisect_left(range(len(times)), -level, start, key=lambda i: -_units_after(state, i))
         return times[index] + rule.period
 
+    def retrace(self, rule: Rule, now: int, used: int, reset: int) -> list[tuple[int, int]]:
+        rest = min(used, rule.burst) - 1
+        return [(now - max(rule.period - reset, 0), used - rest), (now, rest)]
+
     def history(self, state: Log) -> list[int]:
         times, _, start = state
         return times[start:].tolist()
