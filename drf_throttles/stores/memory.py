@@ -20,6 +20,7 @@ from .forks import fork_safe_lock
 MAX_COUNTERS = 1_000_000
 MAX_KEY = 100  # characters; a longer key is kept as its digest
 SHARD_SIZE = 16_384
+MAX_SHARDS = 64
 SWEEP_BATCH = 64
 SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
 
@@ -60,7 +61,7 @@ class MemoryStore(Store):
         self._name_of = name_of
         self._lock = fork_safe_lock()
         # In each, the least recently seen comes first.
-        self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(capacity // SHARD_SIZE + 1)]
+        self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(min(capacity // SHARD_SIZE + 1, MAX_SHARDS))]
         self._bulky: dict[Hashable, _Counter] = {}
         self._size = 0
         self._looks_owed = 0.0
