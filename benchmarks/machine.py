@@ -19,5 +19,6 @@ def report():
         redis = server.info("server")["redis_version"]
     return (
         f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, {platform.system()}, "
-        f"Python {platform.python_version()}, Redis {redis} on loopback; {packages}."
+        f"Python {platform.python_version()}, Redis {redis} on loopback; {packages}. "
+        f"The load average before the run was {os.getloadavg()[0]:.1f}."
     )
