@@ -50,6 +50,7 @@ __all__ = [
     "per_week",
     "reset",
     "throttle_options",
+    "throttle_view",
     "usage",
 ]
 
@@ -69,6 +70,7 @@ _LAZY = {
     "peek": "inspection.operations",
     "reset": "inspection.operations",
     "throttle_options": "decorators",
+    "throttle_view": "decorators",
     "usage": "inspection.usage",
 }
 
@@ -88,7 +90,7 @@ class _AliasImporter:
 sys.meta_path.insert(0, _AliasImporter())
 
 if TYPE_CHECKING:
-    from .decorators import throttle_options
+    from .decorators import throttle_options, throttle_view
     from .inspection.operations import peek, reset
     from .inspection.usage import decisions, usage
     from .throttling import (

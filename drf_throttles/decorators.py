@@ -1,16 +1,41 @@
-"""`@throttle_options`, which DRF's own decorators would not carry to the view."""
+"""`@throttle_view` for plain Django views, and `@throttle_options` for DRF's."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 from .engine.records import check_cost
+from .engine.rules import RateLike
 from .throttling.marks import MARK, has_marks
 
-__all__ = ["throttle_options"]
+__all__ = ["throttle_options", "throttle_view"]
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+
+def throttle_view(
+    *limits: RateLike | type,
+    scope: str | None = None,
+    cost: int | None = None,
+    methods: Collection[str] | None = None,
+    **options: object,
+) -> Callable[[T], T]:
+    """Limit a plain Django view, or every view of an `include()`, by rates or by throttle classes.
+
+    A rate counts per user, else per address, in `scope`, which defaults to the view's dotted name.
+    The other options are a throttle class's attributes, such as `ban_for`.
+    """
+    from .throttling import layers, wrapping  # late, since importing DRF reads the settings
+
+    layer = layers.Layer(limits, scope, {"cost": cost, "methods": methods, **options})
+
+    def decorate(target: T) -> T:
+        wrapped: T = wrapping.wrap(layer, target)
+        return wrapped
+
+    return decorate
 
 
 def throttle_options(*, scope: str | None = None, cost: int | None = None) -> Callable[[F], F]:

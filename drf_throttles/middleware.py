@@ -9,12 +9,16 @@ from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.db import connections
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponse
+from rest_framework.exceptions import Throttled
 
+from .engine.errors import RateLimitExceeded
 from .inspection import before_auth
 from .throttling import headers, pipeline
 from .throttling.conf import get_settings
 from .throttling.exchange import WatchedExchange, attach, exchange_of, watched
+from .throttling.pages import refusal_page
+from .throttling.refusals import Blocked, ServiceUnavailable
 
 __all__ = ["ThrottleMiddleware"]
 
@@ -66,6 +70,14 @@ class ThrottleMiddleware:
         if before_auth.may_apply(callback):
             return await sync_to_async(type(self).process_view)(self, request, callback, args, kwargs)
         return None
+
+    def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponse | None:
+        """A refusal from inside the view: a `Limiter`'s, or the login guard's."""
+        if isinstance(error, RateLimitExceeded):
+            error = Throttled(error.decision.retry_after)
+        if not isinstance(error, (Throttled, Blocked, ServiceUnavailable)):
+            return None
+        return refusal_page(request, error, json_by_default=watched(exchange_of(request), self).routed is not None)
 
 
 def _has_work(exchange: WatchedExchange, response: Any) -> bool:

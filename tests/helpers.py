@@ -4,7 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from types import SimpleNamespace
 
+from asgiref.sync import async_to_sync
 from django.db import connections
+from django.test import AsyncClient, Client
 from rest_framework.response import Response
 from rest_framework.test import APIRequestFactory, force_authenticate
 from rest_framework.views import APIView
@@ -26,6 +28,27 @@ class FakeClock:
 
     def __call__(self):
         return self.now
+
+
+class Browser:
+    """One interface over both of Django's test clients, which reads every body to its end."""
+
+    def __init__(self, asgi):
+        self.asgi = asgi
+
+    def __call__(self, url="/", method="get", **options):
+        async def ask():
+            response = await getattr(AsyncClient(raise_request_exception=False), method)(url, **options)
+            if response.streaming:
+                content = response.streaming_content
+                response.body = b"".join([chunk async for chunk in content] if response.is_async else content)
+            return response
+
+        if self.asgi:
+            return async_to_sync(ask)()
+        response = getattr(Client(raise_request_exception=False), method)(url, **options)
+        response.body = response.getvalue()
+        return response
 
 
 def user(pk):

@@ -66,7 +66,7 @@ def from_settings(page):
 
 
 def test_every_page_with_examples_has_a_test_here():
-    tested = set(re.findall(r'run\("(\w+)"\)', (ROOT / "tests/test_docs.py").read_text()))
+    tested = set(re.findall(r'run\("([\w-]+)"\)', (ROOT / "tests/test_docs.py").read_text()))
     assert {page for page, text in PAGES.items() if BLOCK.search(text)} == tested
 
 
@@ -135,6 +135,14 @@ def test_recipes(run, serve, client, capsys):
 
     page.send_text("555", "hello")
     assert capsys.readouterr().out == "sending to 555\n"
+
+
+def test_plain_views(run, serve, client):
+    page = run("plain-views")
+    serve(path("contact/", page.contact), path("search/", page.Search.as_view()), *page.urlpatterns)
+    assert [client.post("/contact/").status_code for _ in range(6)][-2:] == [200, 429]
+    assert client.get("/search/")["X-RateLimit-Remaining"] == "29"
+    assert client.get("/accounts/password_change/")["X-RateLimit-Remaining"] == "19"
 
 
 def test_limiter(run):

@@ -7,12 +7,11 @@ import threading
 
 import pytest
 from adrf.views import APIView as AsyncAPIView
-from asgiref.sync import async_to_sync
 from django.core.asgi import get_asgi_application
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connection
 from django.http import FileResponse, HttpResponse, StreamingHttpResponse
-from django.test import AsyncClient, Client
+from django.test import Client
 from django.urls import path
 from rest_framework.authentication import BasicAuthentication
 from rest_framework.exceptions import AuthenticationFailed
@@ -22,28 +21,7 @@ from rest_framework.views import APIView
 
 from drf_throttles import BandwidthRateThrottle, CombinedThrottle, ConcurrencyThrottle, RecordRateThrottle, peek
 
-from .helpers import call, in_threads, throttle, user, view_of
-
-
-class Browser:
-    """One interface over both of Django's test clients, which reads every body to its end."""
-
-    def __init__(self, asgi):
-        self.asgi = asgi
-
-    def __call__(self, url="/", method="get", **options):
-        async def ask():
-            response = await getattr(AsyncClient(raise_request_exception=False), method)(url, **options)
-            if response.streaming:
-                content = response.streaming_content
-                response.body = b"".join([chunk async for chunk in content] if response.is_async else content)
-            return response
-
-        if self.asgi:
-            return async_to_sync(ask)()
-        response = getattr(Client(raise_request_exception=False), method)(url, **options)
-        response.body = response.getvalue()
-        return response
+from .helpers import Browser, call, in_threads, throttle, user, view_of
 
 
 @pytest.fixture(params=["wsgi", "asgi"])

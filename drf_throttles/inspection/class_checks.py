@@ -16,7 +16,9 @@ from ..throttling import compat, identity, reading
 from ..throttling.base import BaseThrottle, SimpleRateThrottle, own_cost
 from ..throttling.claiming import checked_cost
 from ..throttling.exchange import MIDDLEWARE
-from ..throttling.marks import MARK
+from ..throttling.layers import ON_DRF_VIEW, marks_on
+from ..throttling.marks import MARK, functions_of
+from ..throttling.plain import PlainView
 from ..throttling.plan import READERS, plan_of
 from ..throttling.rates import Limits, function_of, limits_of, use_rate
 from . import routes
@@ -32,7 +34,8 @@ def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
     for route in routes.routes():
         try:
             declared, mentioned = routes.declared_throttles(route.view), routes.mentioned_throttles(route.view)
-            messages += [*_unread_scope(route, declared), *_idle_scope(route)]
+            if not isinstance(route.view, PlainView):
+                messages += [*_unread_scope(route, declared), *_idle_scope(route), *_misplaced_decorator(route)]
             for throttle in (*declared, *mentioned):
                 messages += [*_left_on_drf(route, throttle), *_own_counting(type(throttle))]
                 if _can_be_planned(throttle):
@@ -70,6 +73,12 @@ def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
                 return
         message = f"{route.name} has throttle_scope {scope!r}, but none of its throttle classes reads it."
         yield say("W002", message, "Add drf_throttles.ScopedRateThrottle to its throttle classes.")
+
+
+def _misplaced_decorator(route: routes.Route) -> Messages:
+    inner = [getattr(route.view, "dispatch", None), *functions_of(route.view, route.method.lower())]
+    if any(map(marks_on, inner)):
+        yield say("E010", ON_DRF_VIEW.format(route.name), "Remove throttle_view from it.")
 
 
 def _idle_scope(route: routes.Route) -> Messages:

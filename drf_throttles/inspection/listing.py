@@ -42,8 +42,9 @@ def listed_routes() -> list[Listed]:
         limits = Limits(tuple(throttles), routes.chooses_throttles(route.view))
         methods.setdefault((route.path, route.name, limits), []).append(route.method)
     found = [Listed(path, view, names, limits) for (path, view, limits), names in methods.items()]
+    limited = {route.path for route in found}
     for path, callback in routes.callbacks():
-        if not routes.is_drf(callback):
+        if path not in limited:
             view = f"{callback.__module__}.{getattr(callback, '__name__', type(callback).__name__)}"
             found.append(Listed(path, view, [], Limits()))
     return found

@@ -1,4 +1,4 @@
-"""The project's DRF views and their throttles, found without running a request."""
+"""The project's views and their throttles, found without running a request."""
 
 from __future__ import annotations
 
@@ -18,11 +18,15 @@ from ..stores.base import Store
 from ..throttling import compat
 from ..throttling.base import BaseThrottle, SimpleRateThrottle
 from ..throttling.combined import CombinedThrottle, members_of
+from ..throttling.layers import Mark, marks_on, method_target, target_of
 from ..throttling.marks import apply_marks_for
+from ..throttling.plain import PlainView
 from ..throttling.plan import plan_of
 from ..throttling.reading import custom_bases, is_custom
 
 T = TypeVar("T")
+
+_USUAL_METHODS = ("DELETE", "GET", "PATCH", "POST", "PUT")
 
 
 class Route(NamedTuple):
@@ -32,6 +36,8 @@ class Route(NamedTuple):
 
     @property
     def name(self) -> str:
+        if isinstance(self.view, PlainView):
+            return self.view.name
         return f"{type(self.view).__module__}.{type(self.view).__name__}"
 
     def throttles(self) -> list[Any]:
@@ -67,6 +73,34 @@ def routes() -> Iterator[Route]:
             ]
             for method in sorted(set(handled) - {"head", "options"}) or ["options"]:
                 yield Route(path, method.upper(), make_view(callback, method))
+        else:
+            for method in _plain_methods(callback):
+                if view := plain_view(callback, method):
+                    yield Route(path, method, view)
+
+
+def _plain_methods(callback: Any) -> list[str]:
+    if cls := getattr(callback, "view_class", None):
+        handled = {name.upper() for name in cls.http_method_names if hasattr(cls, name)}
+        if found := sorted(handled - {"HEAD", "OPTIONS"}):
+            return found
+    return list(_USUAL_METHODS)
+
+
+def plain_view(callback: Any, method: str) -> PlainView | None:
+    """The `throttle_view`s that a request passes, each the `inner` of the one before. None if there are none."""
+    target = target_of(callback)
+    marks = [Mark(layer, known or target) for layer, known in marks_on(callback)]
+    if cls := getattr(callback, "view_class", None):
+        handler = "get" if method == "HEAD" and not hasattr(cls, "head") else method.lower()
+        for name in ("dispatch", handler):
+            found = [mark for base in cls.__mro__ for mark in marks_on(vars(base).get(name))]
+            marks += [Mark(mark.layer, method_target(cls, name)) for mark in found]
+    view = None
+    for layer, known in reversed(dict.fromkeys(marks)):
+        inner, view = view, layer.set_up(PlainView(target.name), known or target)
+        view.inner = inner
+    return view
 
 
 def make_view(callback: Any, method: str) -> Any:
@@ -93,7 +127,8 @@ def declared_throttles(view: Any) -> list[Any]:
     """Instances with their scope, members in place of a combination. No `__init__` of theirs has run."""
     if is_computed(type(view), "throttle_classes"):
         return []
-    return flatten([object.__new__(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
+    found = flatten([object.__new__(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
+    return found + declared_throttles(view.inner) if isinstance(view, PlainView) and view.inner else found
 
 
 def mentioned_throttles(view: Any) -> list[Any]:

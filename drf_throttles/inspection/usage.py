@@ -73,6 +73,8 @@ def _can_be_looked_at(cls: object) -> bool:
 
 def _look_in(scope: str, classes: list[type], request: Request, view: object) -> None:
     scoped = [cls for cls in classes if issubclass(cls, ScopedRateThrottle) and cls.scope_attr == "throttle_scope"]
+    if not any(scope in cls.THROTTLE_RATES for cls in scoped) and routed_throttles(scope):
+        scoped = []  # the rate is on a class, or in a throttle_view
     throttles: list[Any] = [object.__new__(cls) for cls in scoped] or routed_throttles(scope) or [ScopedRateThrottle()]
     for throttle in throttles:
         throttle.__init__()

@@ -78,7 +78,7 @@ class Declared:
 
     def _endpoint(self, callback: Any, method: str) -> Endpoint:
         if not routes.is_drf(callback):
-            return Endpoint((), False)
+            return Endpoint(tuple(filter(None, self._plain_limits(callback, method))), False)
         view = routes.make_view(callback, method)
         cls = type(view)
         if routes.chooses_throttles(view):
@@ -87,6 +87,12 @@ class Declared:
         chooses = is_custom(cls, "get_permissions") or routes.is_computed(cls, "permission_classes")
         guarded = chooses or any(each is not AllowAny for each in view.permission_classes)
         return Endpoint(tuple(filter(None, limits)), guarded)
+
+    def _plain_limits(self, callback: Any, method: str) -> Iterator[Limit | None]:
+        view = routes.plain_view(callback, method)
+        while view:
+            yield from (self._limit(throttle, party, view, method) for throttle, party in _throttles(view))
+            view = view.inner
 
     def _limit(self, throttle: Any, party: object, view: object, method: str) -> Limit | None:
         cls = type(throttle)

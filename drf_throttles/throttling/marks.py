@@ -16,7 +16,7 @@ def apply_marks(view: object, request: object) -> None:
 
 
 def apply_marks_for(view: object, method: str) -> None:
-    for function in _functions(view, method.lower()):
+    for function in functions_of(view, method.lower()):
         if options := getattr(function, MARK, None):
             vars(view).update(options, **{MARK: options})
             return
@@ -28,7 +28,7 @@ def has_marks(cls: type) -> bool:
     return any(MARK in getattr(function, "__dict__", ()) for function in [*members, *_wrapped(cls)])
 
 
-def _functions(view: object, method: str) -> Iterator[object]:
+def functions_of(view: object, method: str) -> Iterator[object]:
     yield getattr(view, method, None)
     yield from _wrapped(type(view))
     # Like the arguments of @action, its options hold for every method of its route.
