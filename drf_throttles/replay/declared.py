@@ -51,6 +51,7 @@ class Limit:
     limits: Limits
     cost: int
     party: object  # the CombinedThrottle that it belongs to, if any
+    stage: int  # a request that one stage refuses does not reach the next
     anonymous_only: bool
     counts_everyone: bool
 
@@ -89,12 +90,12 @@ class Declared:
         return Endpoint(tuple(filter(None, limits)), guarded)
 
     def _plain_limits(self, callback: Any, method: str) -> Iterator[Limit | None]:
-        view = routes.plain_view(callback, method)
+        view, depth = routes.plain_view(callback, method), 0
         while view:
-            yield from (self._limit(throttle, party, view, method) for throttle, party in _throttles(view))
-            view = view.inner
+            yield from (self._limit(throttle, party, view, method, depth) for throttle, party in _throttles(view))
+            view, depth = view.inner, depth + 1
 
-    def _limit(self, throttle: Any, party: object, view: object, method: str) -> Limit | None:
+    def _limit(self, throttle: Any, party: object, view: object, method: str, depth: int = 0) -> Limit | None:
         cls = type(throttle)
         if isinstance(throttle, (BandwidthRateThrottle, RecordRateThrottle, ConcurrencyThrottle)):
             self._assume(_NO_MEASURE, cls.__name__)
@@ -128,6 +129,7 @@ class Declared:
             limits=limits,
             cost=checked_cost(ours, SimpleRateThrottle.get_cost(ours, None, view)) if priced else 1,  # type: ignore[arg-type]
             party=party,
+            stage=2 * depth + (not plan.before_auth),
             anonymous_only=isinstance(throttle, drf.AnonRateThrottle),
             counts_everyone=isinstance(throttle, GlobalRateThrottle),
         )

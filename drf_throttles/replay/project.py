@@ -162,6 +162,8 @@ class Project:
             yield f"{counted(self.unlimited, 'request')} went to views with no limit to replay."
         if num_proxies() and self.clients.ignores_forwarded():
             yield "NUM_PROXIES was not applied, since the log may be a proxy's own. If it is not, give --proxies."
+        if any(name.endswith("LoginGuard") for name in settings.AUTHENTICATION_BACKENDS):
+            yield "The login guard was left out, because a log does not tell which logins failed, or for whom."
         if installed_console():
             yield "The console's overrides were not applied."
 
@@ -182,9 +184,9 @@ class _Server:
         self.now = time
         asked: list[tuple[Limit, int, Claim]] = []
         refusing: list[Limit] = []
-        for before_auth in True, False:
-            stage = [pair for pair in counted_by if pair[0].plan.before_auth is before_auth]
-            if stage and not refusing:
+        for number in sorted({limit.stage for limit, _ in counted_by}):
+            if not refusing:
+                stage = [pair for pair in counted_by if pair[0].stage == number]
                 claims = [self._claim(limit, client, stage) for limit, client in stage]
                 pipeline.decide(claims, CHARGE)
                 for (limit, client), claim in zip(stage, claims, strict=True):

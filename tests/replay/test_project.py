@@ -9,6 +9,7 @@ import pytest
 from django.conf.urls.i18n import i18n_patterns
 from django.core.cache import cache
 from django.core.management import CommandError, call_command
+from django.http import HttpResponse
 from django.urls import path
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -25,6 +26,7 @@ from drf_throttles import (
     ScopedRateThrottle,
     UserRateThrottle,
     signals,
+    throttle_view,
 )
 
 from .. import servers
@@ -175,6 +177,19 @@ def test_views_share_a_scope_and_set_a_cost(manage, serve, drf_settings):
         path("c", view_of(ScopedRateThrottle, throttle_scope="other")),
     )
     assert refused(manage([line(index, path=f"/{name}") for index, name in enumerate("abcab")])) == {"shared": 2}
+
+
+def test_a_plain_views_outer_refusal_spares_its_inner_limit(manage, serve):
+    inner = throttle_view("2/min", scope="inner")(lambda request: HttpResponse())
+    serve(path("", throttle_view("3/min", scope="outer")(inner)))
+    assert refused(manage([line()] * 6)) == {"outer": 3, "inner": 1}
+
+
+def test_the_login_guard_is_said_to_be_left_out(manage, settings):
+    settings.AUTHENTICATION_BACKENDS = []
+    assert "login guard" not in manage([line()])["notes"]
+    settings.AUTHENTICATION_BACKENDS = ["drf_throttles.login.LoginGuard"]
+    assert "login guard was left out" in manage([line()])["notes"]
 
 
 def test_drfs_own_classes(manage, serve):
