@@ -11,7 +11,7 @@ from django.core.cache.backends.db import DatabaseCache
 from django.core.cache.backends.dummy import DummyCache
 from django.core.cache.backends.filebased import FileBasedCache
 from django.core.cache.backends.locmem import LocMemCache
-from django.core.cache.backends.memcached import PyLibMCCache, PyMemcacheCache
+from django.core.cache.backends.memcached import BaseMemcachedCache, PyLibMCCache, PyMemcacheCache
 from django.core.cache.backends.redis import RedisCache
 from django.core.signals import setting_changed
 from django.db import router
@@ -20,16 +20,22 @@ from django.utils.connection import ConnectionProxy
 from .base import CacheWrapper, NullStore, Store
 from .cas import CasStore
 from .clearing import forget_on_clear
-from .database import DatabaseNode
-from .files import FileNode
+from .database import DatabaseStore
+from .files import FileNode, PlainFileNode
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
-from .plain import PlainStore
+from .plain import PlainMemcachedNode, PlainNode, PlainStore
 from .redis import adapters
 from .remote import Remote
+from .tenants import follow_into_async
 
 # Per process: Django makes a cache instance per thread, and under ASGI per request.
 _stores: dict[Hashable, Store] = {}
+
+# A subclass that overrides one of these may keep its values anywhere, so only its own methods can be trusted.
+# `get` is not among them: by itself it can only count or log, since it must find what `set` stored.
+_PLACING = ("set", "add", "_base_set", "_table", "_dir", "_key_to_file", "_cache", "_expire_info", "_set")
+_CONNECTING = ("client_servers", "_servers", "_options", "_class")
 
 
 def store_for_cache(cache: Any, timeout: float) -> Store:
@@ -40,9 +46,12 @@ def store_for_cache(cache: Any, timeout: float) -> Store:
     if backend is None:
         instance = caches[cache._alias] if isinstance(cache, ConnectionProxy) else cache
         same = _fingerprint(instance), timeout
-        backend = _stores.get(same) or _stores.setdefault(same, _build(instance, timeout))
-        if isinstance(backend, Remote):
-            forget_on_clear(backend, instance, _location)
+        if (backend := _stores.get(same)) is None:
+            backend = _build(instance, timeout)
+            follow_into_async(backend)
+            if isinstance(backend, Remote):
+                forget_on_clear(backend, instance, _location)
+            backend = _stores.setdefault(same, backend)
         _stores[key, timeout] = backend
     return backend
 
@@ -52,8 +61,11 @@ def _fingerprint(cache: Any) -> Hashable:
     fields = vars(cache)
     if "_throttles_fingerprint" not in fields:
         place = [fields[name] for name in ("_server", "_servers", "_table", "_dir") if name in fields]
-        if isinstance(cache, LocMemCache):
+        if "_expire_info" in fields:
             place = [id(fields["_expire_info"])]
+        # A project's own class may read anything in its entry.
+        if place and not type(cache).__module__.startswith(("django.", "django_redis.", "django_valkey.")):
+            place.append(alias if isinstance(alias := _alias_of(cache), str) else None)
         # Sentinel's client adds its pool class to the options on first use.
         options = _options(cache)
         options.pop("CONNECTION_POOL_CLASS", None)
@@ -83,7 +95,7 @@ def _build(cache: Any, timeout: float) -> Store:
     make_key = _key_maker(cache)
     if isinstance(cache, DummyCache):
         return NullStore()
-    if isinstance(cache, LocMemCache):
+    if _is_stock(cache, LocMemCache):
         return LocMemStore(cache, make_key if _has_own_keys(cache) else None)
     if "fakeredis" in repr(_options(cache)):  # it cannot run our script
         return _plain(cache, timeout)
@@ -91,18 +103,35 @@ def _build(cache: Any, timeout: float) -> Store:
         return adapters.for_client(private._cache.get_client(write=True), make_key, timeout)
     if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
         return adapters.for_django_redis(cache, make_key, timeout)
-    if isinstance(cache, (PyMemcacheCache, PyLibMCCache)):
+    if (_is_stock(cache, PyMemcacheCache) or _is_stock(cache, PyLibMCCache)) and _has_stock_client(cache):
         node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
         return CasStore([node(server, private._options, timeout) for server in cache.client_servers], make_key)
-    if isinstance(cache, DatabaseCache):
-        alias = router.db_for_write(cache.cache_model_class)
-        return CasStore([DatabaseNode(alias, private._table, timeout)], make_key)
-    if isinstance(cache, FileBasedCache):
+    if _is_stock(cache, DatabaseCache):
+        return DatabaseStore(lambda: router.db_for_write(cache.cache_model_class), private._table, make_key, timeout)
+    if _is_stock(cache, FileBasedCache):
         return CasStore([FileNode(private._dir, timeout)], make_key)
     return _plain(cache, timeout)
 
 
+def _is_stock(cache: object, backend: type) -> bool:
+    """Whether it is that backend of Django's, or a subclass that keeps its values in the same place."""
+    return isinstance(cache, backend) and not any(
+        getattr(type(cache), name, None) is not getattr(backend, name, None) for name in _PLACING + _CONNECTING
+    )
+
+
+def _has_stock_client(cache: Any) -> bool:
+    driver = "pymemcache" if isinstance(cache, PyMemcacheCache) else "pylibmc"
+    return bool(getattr(cache._class, "__module__", None) in (f"{driver}.client", "pymemcache.client.hash"))
+
+
+def _validates_own_keys(cache: Any) -> bool:
+    return isinstance(cache, BaseCache) and type(cache).make_and_validate_key is not BaseCache.make_and_validate_key
+
+
 def _has_own_keys(cache: Any) -> bool:
+    if _validates_own_keys(cache):
+        return True
     return getattr(type(cache), "make_key", None) is not BaseCache.make_key or cache.key_func is not default_key_func
 
 
@@ -110,14 +139,25 @@ def _key_maker(cache: Any) -> Callable[[str], str]:
     """Nothing is remembered: a key function may name the current tenant, and tests change the prefix."""
     if not _has_own_keys(cache):
         return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"  # Django's own form, in one call, not three
+    if _validates_own_keys(cache):
+        return lambda name: str(cache.make_and_validate_key(name))
     return lambda name: str(cache.make_key(name))
 
 
 def _plain(cache: Any, timeout: float) -> Store:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
-    shared = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
-    return PlainStore(shared, f"cache {type(cache).__name__}", timeout)
+    shared: Any = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
+    label = f"cache {type(cache).__name__}"
+    node: PlainNode
+    if isinstance(cache, FileBasedCache):
+        node = PlainFileNode(shared, label, timeout, lambda: shared._dir)
+    else:
+        node = (PlainMemcachedNode if isinstance(cache, BaseMemcachedCache) else PlainNode)(shared, label, timeout)
+    maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"
+    store = PlainStore(node, lambda name: getattr(shared, maker)(name))
+    store.per_process = isinstance(cache, LocMemCache)
+    return store
 
 
 def _forget(setting: str, **kwargs: Any) -> None:

@@ -7,7 +7,7 @@ import time
 import zlib
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from ..engine.records import RESET, Answer, Entry, Group, Mode
 from ..engine.step import step
@@ -17,9 +17,13 @@ from .remote import Node, Place, Remote, too_busy
 
 PATIENCE = 3.0  # seconds of lost races before a request is refused, unless the store's timeout is longer
 
-Call = tuple[str, Mode, Entry, "int | None"]
-
 _jitter = random.SystemRandom()  # leaves the application's seeded generator alone
+
+
+class Call(NamedTuple):
+    mode: Mode
+    entry: Entry
+    now: int | None
 
 
 class Contended(Exception):
@@ -34,11 +38,11 @@ class CasNode(Node, Channel):
         self._timeout = timeout
 
     @abstractmethod
-    def read(self, name: str) -> tuple[bytes | None, Any]:
+    def read(self, name: str) -> tuple[bytes | None, object]:
         """The value, and a token that `write` uses to notice a change."""
 
     @abstractmethod
-    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+    def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
         """Store `data` for at least `seconds`, unless the value changed since it was read."""
 
     @abstractmethod
@@ -46,14 +50,14 @@ class CasNode(Node, Channel):
 
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         (entry,) = groups[0].entries
-        return [[(yield self, (entry.name, mode, entry, now))]]
+        return [[(yield self, Call(mode, entry, now))]]
 
     def call(self, argument: Call) -> Answer:
-        name, mode, entry, now = argument
+        mode, entry, now = argument
         deadline, pause = time.monotonic() + max(PATIENCE, self._timeout), 0.0005
         while True:
             try:
-                return self._try(name, mode, entry, now)
+                return self._try(entry.name, mode, entry, now)
             except Contended:
                 if time.monotonic() > deadline:
                     return too_busy(entry, now)

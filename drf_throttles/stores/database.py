@@ -3,27 +3,72 @@
 from __future__ import annotations
 
 import asyncio
+import contextvars
 import re
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
-from typing import Any
+from typing import NamedTuple
 
 from django.db import IntegrityError, InterfaceError, InternalError, OperationalError, connections, transaction
 from django.utils import timezone
 
 from ..engine.errors import StoreUnavailable
-from ..engine.records import Answer
-from .cas import PATIENCE, Call, CasNode, Contended, from_hex
+from ..engine.records import Answer, Entry
+from . import tenants
+from .cas import PATIENCE, Call, CasNode, CasStore, Contended, from_hex
+from .remote import Place
 from .workers import Workers
 
 SWEEP_SECONDS = 60
 SWEEP_ROWS = 200
+KEEP_SECONDS = 3600.0  # an idle connection that was slow to open
+
+# So that a silent server does not keep a thread for long. The project's own options win.
+_TIMEOUTS = {
+    "postgresql": {"connect_timeout": 10, "tcp_user_timeout": 3000},
+    "mysql": {"connect_timeout": 10, "read_timeout": 10, "write_timeout": 10},
+}
 
 # Django gives all of these one exception class.
 _CONTENTION = re.compile(r"is locked|deadlock|could not serialize|lock wait", re.IGNORECASE)
-_MISCONFIGURED = re.compile(r"no such table|authentication failed|no password|access denied|does not exist", re.I)
+_MISCONFIGURED = re.compile(
+    r"no such table|authentication failed|no password|access denied|does not exist|unknown database", re.IGNORECASE
+)
+
+
+class _Result(NamedTuple):
+    rows: Sequence[Sequence[str]]
+    changed: int
+
+
+class DatabaseStore(CasStore):
+    """A router may choose the database for each call, and django-tenants the schema. A name tells all three."""
+
+    def __init__(self, choose: Callable[[], str], table: str, make_key: Callable[[str], str], timeout: float) -> None:
+        node = DatabaseNode(choose(), table, timeout)
+        super().__init__([node], make_key)
+        self._choose = choose
+        self._table = table
+        self._timeout = timeout
+        self._by_alias = {node.alias: node}
+
+    def name(self, entry: Entry) -> str:
+        schema = tenants.schema_of(alias := self._choose())
+        return f"{alias}\0{schema.name if schema else ''}\0{super().name(entry)}"
+
+    def locate(self, name: str) -> Place:
+        alias = name.partition("\0")[0]
+        if alias not in self._by_alias:
+            self._by_alias.setdefault(alias, DatabaseNode(alias, self._table, self._timeout))
+        return Place(self._by_alias[alias], name)
+
+
+def _parts(name: str) -> tuple[str, str]:
+    """Which table, and which key in it."""
+    table, _, key = name.rpartition("\0")
+    return table, key
 
 
 class DatabaseNode(CasNode):
@@ -31,7 +76,7 @@ class DatabaseNode(CasNode):
         super().__init__(f"database {alias}, table {table}", timeout)
         self.alias = alias
         self._table = table
-        self._sweep_at = 0.0
+        self._sweep_at: dict[str, float] = {}
         # Their connections are outside the request's transaction, so a rollback undoes no charge.
         self._workers = Workers(self._own_connection)
 
@@ -40,72 +85,91 @@ class DatabaseNode(CasNode):
         connection = connections[self.alias]
         # Outside any pool, which the very requests that wait for this thread may have emptied.
         options = {key: value for key, value in connection.settings_dict["OPTIONS"].items() if key != "pool"}
-        if connection.vendor == "postgresql":  # so that a silent server does not keep this thread for long
-            options = {"connect_timeout": 3, "tcp_user_timeout": 3000, **options}
+        options = {**_TIMEOUTS.get(connection.vendor, {}), **options}
         connection.settings_dict = {**connection.settings_dict, "OPTIONS": options}
+        # Before the thread takes a job, which one that is connected could do sooner.
+        with suppress(Exception):  # the first job meets it again, and reports it
+            self._connect()
         try:
             yield
         finally:
             connection.close()
+
+    def _connect(self) -> None:
+        connection, started = connections[self.alias], time.monotonic()
+        connection.ensure_connection()
+        self._workers.progressed()
+        # Otherwise the next call would time out while connecting, and the next. But a test database is to be dropped.
+        name, test = connection.settings_dict["NAME"], connection.settings_dict["TEST"]
+        if time.monotonic() - started > self._timeout / 2 and not str(name).startswith(test["NAME"] or "test_"):
+            self._workers.idle_seconds = KEEP_SECONDS
 
     def call(self, argument: Call) -> Answer:
         connection = connections[self.alias]
         # A second connection would wait for the locks of the first: on SQLite, and in a TestCase.
         if connection.vendor == "sqlite" or any(getattr(b, "_from_testcase", 0) for b in connection.atomic_blocks):
             return super().call(argument)
-        return self._in_worker(argument)
+        return self._in_worker(argument, tenants.schema_of(self.alias))
 
     async def acall(self, argument: Call) -> Answer:
-        return await asyncio.to_thread(self._in_worker, argument)
+        return await asyncio.to_thread(self._in_worker, argument, tenants.schema_of(self.alias))
 
-    def _in_worker(self, argument: Call) -> Answer:
+    def _in_worker(self, argument: Call, schema: tenants.Schema | None) -> Answer:
+        def job() -> Answer:
+            tenants.enter(self.alias, schema)
+            return CasNode.call(self, argument)
+
         # SQLite has no server to hang; a long wait there is contention.
         timeout = 10 * max(PATIENCE, self._timeout) if connections[self.alias].vendor == "sqlite" else self._timeout
-        return self._workers.run(lambda: CasNode.call(self, argument), timeout)
+        context = contextvars.copy_context()  # where other libraries keep their tenant
+        return self._workers.run(lambda: context.run(job), timeout)
 
-    def read(self, name: str) -> tuple[bytes | None, Any]:
-        rows, _ = self._execute("SELECT {value} FROM {table} WHERE {key} = %s", [name], repeatable=True)
+    def read(self, name: str) -> tuple[bytes | None, object]:
+        rows = self._execute("SELECT {value} FROM {table} WHERE {key} = %s", [_parts(name)[1]], repeatable=True).rows
         return (from_hex(rows[0][0]), rows[0][0]) if rows else (None, None)
 
-    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
-        if time.monotonic() > self._sweep_at:
-            self._sweep()
-        values = [data.hex(), self._time(seconds), name]
+    def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
+        table, key = _parts(name)
+        if time.monotonic() > self._sweep_at.get(table, 0):
+            self._sweep(table)
+        values = [data.hex(), self._time(seconds), key]
         if token is None:
             self._execute("INSERT INTO {table} ({value}, {expires}, {key}) VALUES (%s, %s, %s)", values)
             return True
         update = "UPDATE {table} SET {value} = %s, {expires} = %s WHERE {key} = %s AND {value} = %s"
-        return self._execute(update, [*values, token])[1] == 1
+        return self._execute(update, [*values, str(token)]).changed == 1
 
     def delete(self, name: str) -> None:
-        self._execute("DELETE FROM {table} WHERE {key} = %s", [name], repeatable=True)
+        self._execute("DELETE FROM {table} WHERE {key} = %s", [_parts(name)[1]], repeatable=True)
 
-    def _sweep(self) -> None:
+    def _sweep(self, table: str) -> None:
         """Django removes expired rows only when the application itself writes to the cache."""
         now = self._time(0)
         rows, _ = self._execute(f"SELECT {{key}} FROM {{table}} WHERE {{expires}} < %s LIMIT {SWEEP_ROWS}", [now])
-        self._sweep_at = time.monotonic() + (SWEEP_SECONDS if len(rows) < SWEEP_ROWS else 0)
+        self._sweep_at[table] = time.monotonic() + (SWEEP_SECONDS if len(rows) < SWEEP_ROWS else 0)
         if rows:
             marks = ", ".join(["%s"] * len(rows))
             delete = f"DELETE FROM {{table}} WHERE {{expires}} < %s AND {{key}} IN ({marks})"
             self._execute(delete, [now, *(key for (key,) in rows)])
 
-    def _time(self, seconds: int) -> Any:
+    def _time(self, seconds: int) -> str | None:
         moment = timezone.now().replace(microsecond=0) + timedelta(seconds=seconds)
         return connections[self.alias].ops.adapt_datetimefield_value(moment)
 
-    def _execute(self, sql: str, params: list[Any], repeatable: bool = False) -> tuple[Sequence[Any], int]:
+    def _execute(self, sql: str, params: Sequence[str | None], repeatable: bool = False) -> _Result:
         connection = connections[self.alias]
         quote = connection.ops.quote_name
         names = {"table": self._table, "key": "cache_key", "value": "value", "expires": "expires"}
         statement = sql.format_map({field: quote(name) for field, name in names.items()})
         was_open = connection.connection is not None
         try:
+            if not was_open:
+                self._connect()
             savepoint = transaction.atomic(self.alias) if connection.in_atomic_block else nullcontext()
             with savepoint, connection.cursor() as cursor:
                 cursor.execute(statement, params)
                 self._workers.progressed()
-                return cursor.fetchall() if cursor.description else (), cursor.rowcount
+                return _Result(cursor.fetchall() if cursor.description else (), cursor.rowcount)
         except IntegrityError:
             raise Contended from None
         except (OperationalError, InterfaceError, InternalError) as error:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from hashlib import blake2b
 from pathlib import Path
-from typing import Any
 
 from django.core.files import locks
 
@@ -16,6 +15,7 @@ from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer
 from .base import KEY_FORMAT
 from .cas import Call, CasNode, Contended
+from .plain import Cache, PlainNode
 
 SUFFIX = ".djcache"  # what cache.clear() deletes
 SWEEP_SECONDS = 60
@@ -38,17 +38,17 @@ class FileNode(CasNode):
         except OSError as error:
             raise StoreUnavailable(f"{type(error).__name__}: {error}") from error
 
-    def read(self, name: str) -> tuple[bytes | None, Any]:
+    def read(self, name: str) -> tuple[bytes | None, object]:
         try:
             data = self._path(name).read_bytes()
         except FileNotFoundError:
             return None, None
         return data, data
 
-    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+    def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
         self._sweep()
         path = self._path(name)
-        with self._locked(path) as scratch:
+        with _locked(path) as scratch:
             if self.read(name)[1] != token:
                 return False
             scratch.write_bytes(data)
@@ -58,25 +58,11 @@ class FileNode(CasNode):
 
     def delete(self, name: str) -> None:
         path = self._path(name)
-        with self._locked(path):
+        with _locked(path):
             path.unlink(missing_ok=True)
 
     def _path(self, name: str) -> Path:
-        return self._directory / f"{KEY_FORMAT}-{blake2b(name.encode(), digest_size=16).hexdigest()}{SUFFIX}"
-
-    @contextmanager
-    def _locked(self, path: Path) -> Iterator[Path]:
-        """Hold one of 16 locks, and give the scratch file that goes with it."""
-        self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-        lock = self._directory / f"{KEY_FORMAT}-{path.stem[-1]}.lock"
-        with lock.open("ab") as file:
-            # Not blocking: a frozen holder must not hang every other worker.
-            if not locks.lock(file, locks.LOCK_EX | locks.LOCK_NB):
-                raise Contended
-            try:
-                yield lock.with_suffix(".tmp")
-            finally:
-                locks.unlock(file)
+        return self._directory / _file_name(name)
 
     def _sweep(self) -> None:
         """Look at two files per write, and delete them if they have expired."""
@@ -86,6 +72,36 @@ class FileNode(CasNode):
         for _ in range(2):
             with suppress(IndexError, FileNotFoundError, Contended):
                 path = self._directory / self._unswept.pop()
-                with self._locked(path):
+                with _locked(path):
                     if path.stat().st_mtime < time.time():
                         path.unlink()
+
+
+class PlainFileNode(PlainNode):
+    """A subclass that files its values in its own way. Its add() is not atomic, so the lock is ours."""
+
+    def __init__(self, cache: Cache, label: str, timeout: float, directory: Callable[[], str]) -> None:
+        super().__init__(cache, label, timeout)
+        self._directory = directory
+
+    def locked(self, name: str) -> AbstractContextManager[object]:
+        return _locked(Path(self._directory(), _file_name(name)))
+
+
+def _file_name(name: str) -> str:
+    return f"{KEY_FORMAT}-{blake2b(name.encode(), digest_size=16).hexdigest()}{SUFFIX}"
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[Path]:
+    """Hold one of 16 locks, and give the scratch file that goes with it."""
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    lock = path.with_name(f"{KEY_FORMAT}-{path.stem[-1]}.lock")
+    with lock.open("ab") as file:
+        # Not blocking: a frozen holder must not hang every other worker.
+        if not locks.lock(file, locks.LOCK_EX | locks.LOCK_NB):
+            raise Contended
+        try:
+            yield lock.with_suffix(".tmp")
+        finally:
+            locks.unlock(file)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import inspect
 import time
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 from ..engine.errors import StoreUnavailable
 from .cas import CasNode
@@ -14,34 +14,38 @@ from .pool import Idle
 
 MAX_RELATIVE_TTL = 30 * 86_400  # memcached reads a longer one as a date
 
+T = TypeVar("T")
+Client: TypeAlias = Any  # neither driver has types
+
 
 class MemcachedNode(CasNode):
     _outages: tuple[type[Exception], ...]
 
-    def __init__(self, server: str, options: dict[str, Any], timeout: float) -> None:
+    def __init__(self, server: str, options: Mapping[str, object], timeout: float) -> None:
         super().__init__(f"memcached://{server}", timeout)
         self._clients = Idle(self._factory(server, options), self._close)
 
     @abstractmethod
-    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]: ...
+    def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]: ...
 
     @staticmethod
     @abstractmethod
-    def _close(client: Any) -> None: ...
+    def _close(client: Client) -> None: ...
 
     @abstractmethod
-    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object: ...
+    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object: ...
 
-    def _get(self, client: Any, name: str) -> Any:
-        return client.gets(name)
+    def _get(self, client: Client, name: str) -> tuple[object, bytes | int | None]:
+        data, token = client.gets(name)
+        return data, token
 
-    def read(self, name: str) -> tuple[bytes | None, Any]:
+    def read(self, name: str) -> tuple[bytes | None, object]:
         data, token = self._send(lambda client: self._get(client, name), repeatable=True)
         if token is not None and not int(token):
             raise RuntimeError(f"{self.breaker.label} runs with compare-and-swap off. Start it without -C.")
         return data if isinstance(data, bytes) else None, token
 
-    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+    def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
         ttl = seconds if seconds <= MAX_RELATIVE_TTL else int(time.time()) + seconds
         if ttl >= 2**31:
             ttl = 0  # past the last date that memcached can hold: keep it until it is evicted
@@ -52,7 +56,7 @@ class MemcachedNode(CasNode):
     def delete(self, name: str) -> None:
         self._send(lambda client: client.delete(name), repeatable=True)
 
-    def _send(self, command: Callable[[Any], Any], repeatable: bool = False) -> Any:
+    def _send(self, command: Callable[[Client], T], repeatable: bool = False) -> T:
         client, reused = self._clients.take()
         started = time.monotonic()
         try:
@@ -72,26 +76,26 @@ class MemcachedNode(CasNode):
 
 
 class PymemcacheNode(MemcachedNode):
-    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]:
-        from pymemcache import Client, exceptions
+    def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]:
+        import pymemcache
 
-        self._outages = (OSError, exceptions.MemcacheServerError, exceptions.MemcacheUnknownError)
-        accepted = inspect.signature(Client).parameters
+        self._outages = (OSError, pymemcache.MemcacheServerError, pymemcache.MemcacheUnknownError)
+        accepted = inspect.signature(pymemcache.Client).parameters
         settings = {key: value for key, value in options.items() if key in accepted}
         settings.update(serde=None, serializer=None, deserializer=None, ignore_exc=False, default_noreply=False)
         settings.update(connect_timeout=self._timeout, timeout=self._timeout, no_delay=True)
-        return lambda: Client(server, **settings)
+        return lambda: pymemcache.Client(server, **settings)
 
     @staticmethod
-    def _close(client: Any) -> None:
+    def _close(client: Client) -> None:
         client.close()
 
-    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object:
+    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object:
         return client.cas(name, data, token, ttl)
 
 
 class PylibmcNode(MemcachedNode):
-    def _factory(self, server: str, options: dict[str, Any]) -> Callable[[], Any]:
+    def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]:
         import pylibmc
 
         self._outages = (pylibmc.Error,)
@@ -102,7 +106,7 @@ class PylibmcNode(MemcachedNode):
         raw = type("RawClient", (pylibmc.Client,), {"deserialize": lambda client, data, flags: data})
         return lambda: raw([server], behaviors=behaviors, **settings)
 
-    def _get(self, client: Any, name: str) -> Any:
+    def _get(self, client: Client, name: str) -> tuple[object, bytes | int | None]:
         key = name.encode()  # given text, pylibmc 1.6 frees its encoded copy before it sends it
         try:
             data, token = client.gets(key)
@@ -116,10 +120,10 @@ class PylibmcNode(MemcachedNode):
         return None, None
 
     @staticmethod
-    def _close(client: Any) -> None:
+    def _close(client: Client) -> None:
         client.disconnect_all()
 
-    def _swap(self, client: Any, name: str, data: bytes, token: Any, ttl: int) -> object:
+    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object:
         key = name.encode()
         try:
             return client.cas(key, data, token, ttl)

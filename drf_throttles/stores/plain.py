@@ -3,59 +3,106 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Protocol
+
+from asgiref.sync import sync_to_async
 
 from ..engine.errors import StoreUnavailable
-from ..engine.records import Answer, Entry
-from .base import name_of
+from ..engine.records import Answer, Entry, Group, Mode
+from .base import Answers, name_of
 from .cas import Call, CasNode, CasStore, Contended, from_hex
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 
-# The backend's driver is unknown, and so are its exceptions, except by their usual names.
-_OUTAGE = re.compile("OSError|Connection|Timeout|ServerDown|Unavailable|UnexpectedClose")
+# The backend's driver is unknown, and so are its exceptions, except by their usual names and words.
+_OUTAGE = re.compile(
+    "OSError|Connection|Timeout|Unavailable|UnexpectedClose|Server(Down|Dead|Error)|NoServers|HostLookup"
+    "|(Read|Write)(Error|Failure)|OperationalError|InterfaceError|servers seem to be down"
+)
+_MISCONFIGURED = re.compile("auth|no such table|no password|access denied", re.IGNORECASE)
+
+
+class Cache(Protocol):
+    def get(self, key: str, /) -> object: ...
+    def set(self, key: str, value: object, timeout: int | None, /) -> object: ...
+    def add(self, key: str, value: object, timeout: int | None, /) -> bool | None: ...
+    def delete(self, key: str, /) -> object: ...
 
 
 def is_outage(error: Exception) -> bool:
     kinds = " ".join(cls.__name__ for cls in type(error).__mro__)
-    return bool(_OUTAGE.search(kinds)) and "Auth" not in kinds
+    if "MemcacheError" in kinds or "DatabaseError" in kinds:  # these have one class for many causes
+        kinds += f" {error}"
+    return bool(_OUTAGE.search(kinds)) and not _MISCONFIGURED.search(kinds)
 
 
 class PlainNode(CasNode):
-    def __init__(self, cache: Any, label: str, timeout: float) -> None:
+    def __init__(self, cache: Cache, label: str, timeout: float) -> None:
         super().__init__(label, timeout)
-        self._cache = cache
+        self.cache = cache
 
     def call(self, argument: Call) -> Answer:
         try:
             return super().call(argument)
-        except Exception as error:
+        except StoreUnavailable:
+            raise
+        except Exception as error:  # each driver has its own
             if not is_outage(error):
                 raise
             # The class only: an unknown backend's message may hold its URL.
             raise StoreUnavailable(type(error).__name__) from error
 
-    def read(self, name: str) -> tuple[bytes | None, Any]:
-        value = self._cache.get(_bare(name))
-        return from_hex(value), value
+    def read(self, name: str) -> tuple[bytes | None, object]:
+        value = self.cache.get(_bare(name))
+        return value if isinstance(value, bytes) else from_hex(value), value
 
-    def write(self, name: str, data: bytes, token: Any, seconds: int) -> bool:
+    def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
         name = _bare(name)
-        locked = self._cache.add(f"{name}:lock", 1, LOCK_SECONDS)
-        if locked is None:
-            raise StoreUnavailable("the cache is ignoring its own errors")
-        if not locked:
-            raise Contended
-        try:
-            if self._cache.get(name) != token:
+        with self.locked(name):
+            if self.cache.get(name) != token:
                 return False
-            self._cache.set(name, data.hex(), seconds)
-        finally:
-            self._cache.delete(f"{name}:lock")
+            # Text suits every serializer. Bytes are what our own memcached clients write, and all that they read.
+            self.put(name, data if isinstance(token, bytes) else data.hex(), seconds)
         return True
 
+    def put(self, name: str, value: bytes | str, seconds: int) -> None:
+        self.cache.set(name, value, seconds)
+
     def delete(self, name: str) -> None:
-        self._cache.delete(_bare(name))
+        self.cache.delete(_bare(name))
+
+    def locked(self, name: str) -> AbstractContextManager[object]:
+        return self._added(f"{name}:lock")
+
+    @contextmanager
+    def _added(self, lock: str) -> Iterator[None]:
+        if not self.cache.add(lock, 1, LOCK_SECONDS):
+            if self.cache.get(lock) is None:
+                self._check_alive(lock)
+            raise Contended
+        try:
+            yield
+        finally:
+            self.cache.delete(lock)
+
+    def _check_alive(self, name: str) -> None:
+        """To a client that hides its errors every key is taken, even one that nobody else could have."""
+        unique = f"{name}:{secrets.token_hex(6)}"
+        if not self.cache.add(unique, 1, LOCK_SECONDS):
+            raise StoreUnavailable("the cache stores nothing")
+        self.cache.delete(unique)
+
+
+class PlainMemcachedNode(PlainNode):
+    def put(self, name: str, value: bytes | str, seconds: int) -> None:
+        # memcached drops at once what is to expire after 2038.
+        self.cache.set(name, value, seconds if time.time() + seconds < 2**31 else None)
+        if self.cache.get(name) is None:  # the lock may be on a live server, and the counter on a dead one
+            raise StoreUnavailable("the cache stores nothing")
 
 
 def _bare(name: str) -> str:
@@ -63,9 +110,13 @@ def _bare(name: str) -> str:
 
 
 class PlainStore(CasStore):
-    def __init__(self, cache: Any, label: str, timeout: float) -> None:
-        super().__init__([PlainNode(cache, label, timeout)], lambda name: cache.make_key(name))
+    def __init__(self, node: PlainNode, make_key: Callable[[str], str]) -> None:
+        super().__init__([node], make_key)
 
     def name(self, entry: Entry) -> str:
         # The cache API wants the bare name; what this process remembers must follow KEY_FUNCTION.
         return f"{name_of(entry)} {super().name(entry)}"
+
+    async def aapply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
+        # In one thread, as in `cache.aget`: tasks share a cache object, which may not be thread-safe.
+        return await sync_to_async(self.apply)(mode, groups, now)

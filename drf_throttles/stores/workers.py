@@ -18,6 +18,8 @@ T = TypeVar("T")
 MAX_THREADS = 4
 IDLE_SECONDS = 2.0
 MAX_TIMEOUTS = 20  # that one call may wait in all, while others make progress
+TICKS = 10  # in a timeout
+LATE_TICK = 0.2  # what a tick counts for, if this process was held up during it
 
 
 class Workers:
@@ -25,15 +27,16 @@ class Workers:
 
     def __init__(self, lifetime: Callable[[], AbstractContextManager[object]]) -> None:
         self._lifetime = lifetime
+        self.idle_seconds = IDLE_SECONDS
         self._start()
 
     def _start(self) -> None:
         self._pid = os.getpid()
         self._lock = threading.Lock()
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = queue.SimpleQueue()
+        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], object]]] = queue.SimpleQueue()
         self._threads = 0
         self._unfinished = 0
-        self._last_progress = 0.0
+        self._progress = 0
 
     def run(self, job: Callable[[], T], timeout: float) -> T:
         """Waiting in line is not an outage: give up only when no job has made progress for `timeout`."""
@@ -46,17 +49,22 @@ class Workers:
             if self._threads < min(self._unfinished, MAX_THREADS):
                 self._threads += 1
                 threading.Thread(target=self._live, name="drf-throttles", daemon=True).start()
-        for _ in range(MAX_TIMEOUTS):
-            if wait([future], timeout).done:
+        tick, silent = timeout / TICKS, 0.0
+        for _ in range(MAX_TIMEOUTS * TICKS):
+            started, progress = time.monotonic(), self._progress
+            if wait([future], tick).done:
                 return future.result()
-            if time.monotonic() - self._last_progress > timeout:
+            # Whatever kept this thread waiting for the GIL kept the worker waiting too.
+            late = time.monotonic() - started > 2 * tick + 0.01
+            silent = 0 if self._progress != progress else silent + (LATE_TICK if late else 1)
+            if silent >= TICKS:
                 break
         future.cancel()
         raise StoreUnavailable(f"no answer in {timeout} s")
 
     def progressed(self) -> None:
         """Jobs call this whenever the server answers."""
-        self._last_progress = time.monotonic()
+        self._progress += 1
 
     def _live(self) -> None:
         with self._lifetime():
@@ -65,7 +73,7 @@ class Workers:
     def _work(self) -> None:
         while True:
             try:
-                future, job = self._jobs.get(timeout=IDLE_SECONDS)
+                future, job = self._jobs.get(timeout=self.idle_seconds)
             except queue.Empty:
                 with self._lock:
                     if self._jobs.empty():

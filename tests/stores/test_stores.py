@@ -301,7 +301,7 @@ def test_expired_counters_are_deleted(use_store, kind, tmp_path):
     (node,) = use_store(kind).nodes
     node.write("expired", b"x", None, -10)
     node.write("live", b"x", None, 100)
-    node._sweep_at = 0
+    node._sweep_at = {} if kind == "sqlite" else 0
     node.write("next", b"x", None, 100)
     assert [node.read(key)[0] for key in ("expired", "live")] == [None, b"x"]
 
