@@ -11,6 +11,7 @@ from .rates import MAX_COUNT
 
 MICROS = 1_000_000
 NEVER = -1  # the wait of a cost that cannot fit
+AHEAD = -2  # in place of a wait: the counter is far ahead of the clock. No store passes this on
 
 
 class Mode(enum.IntEnum):

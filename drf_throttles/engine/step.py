@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from .algorithms import CALENDAR
-from .algorithms.base import MAX_USED, State
-from .records import CHARGE, HISTORY, NEVER, REFUND, Answer, Entry, Mode
+from .algorithms.base import MAX_USED, UNKNOWN, State
+from .records import AHEAD, CHARGE, HISTORY, NEVER, REFUND, Answer, Entry, Mode
 
 
 def step(stored: State, now: int, entry: Entry, mode: Mode) -> tuple[State, int | None, Answer]:
@@ -18,6 +18,8 @@ def step(stored: State, now: int, entry: Entry, mode: Mode) -> tuple[State, int 
     if not burst:
         return stored, None, Answer(entry, 0, idle or rule.period, NEVER, now, None)
     state, used = algorithm.advance(stored, now, rule)
+    if used == UNKNOWN:
+        return stored, None, Answer(entry, 0, 0, AHEAD, now, None)
     expires = stamp = None
     retry = 0
     if need and used + need > burst:

@@ -12,10 +12,11 @@ from collections.abc import Callable, Hashable, Sequence
 from ..engine.algorithms import LOG, Rule
 from ..engine.algorithms.base import State
 from ..engine.algorithms.sliding_log import hit_dumped
-from ..engine.records import CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
+from ..engine.records import AHEAD, CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
 from ..engine.step import fits, step
 from .base import GRACE_MS, Answers, Store, digest, wall_clock
 from .forks import fork_safe_lock
+from .lagging import Lagging, give_up
 
 MAX_COUNTERS = 1_000_000
 MAX_KEY = 100  # characters; a longer key is kept as its digest
@@ -110,7 +111,8 @@ class MemoryStore(Store):
         """The first entry's own step tells whether it fits, so only the others are tried beforehand."""
         if mode is CHARGE:
             for name, entry in zip(names[1:], entries[1:], strict=True):
-                if not fits(self._read(name, entry.rule), clock if now is None else now, entry):
+                fitting = fits(self._read(name, entry.rule), clock if now is None else now, entry)
+                if not fitting and self._step(name, PEEK, entry, now, clock).retry:  # the counter may be ahead
                     mode = PEEK
         answers = []
         for name, entry in zip(names, entries, strict=True):
@@ -137,6 +139,8 @@ class MemoryStore(Store):
             state, expires, answer = step(counter.state, moment, entry, mode)
             if expires is not None:
                 counter.state, counter.expires = state, expires + ahead
+            elif answer.retry == AHEAD:
+                return self._step_beside(name, mode, answer, now, clock)
             return answer
         rule, shard = entry.rule, self._shards[hash(name) % len(self._shards)]
         data = shard.pop(name, b"")
@@ -150,7 +154,7 @@ class MemoryStore(Store):
             shard[name] = data
         state, expires, answer = step(rule.algorithm.load(data[8:]) if data else None, moment, entry, mode)
         if expires is None:
-            return answer
+            return self._step_beside(name, mode, answer, now, clock) if answer.retry == AHEAD else answer
         if not data:
             self._make_room(shard)
         if rule.algorithm.is_bulky(state):
@@ -158,6 +162,11 @@ class MemoryStore(Store):
             self._bulky[name] = _Counter(state, expires + ahead)
         else:
             shard[name] = (expires + ahead + _POSITIVE).to_bytes(8, "big") + rule.algorithm.dump(state, rule)
+        return answer
+
+    def _step_beside(self, name: Hashable, mode: Mode, ahead: Answer, now: int | None, clock: int) -> Answer:
+        answer = ahead if give_up([ahead]) else self._step((name,), mode, Lagging(ahead.entry), now, clock)
+        answer.entry = ahead.entry
         return answer
 
     def _make_room(self, shard: dict[Hashable, bytes]) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ..engine.errors import StoreUnavailable
 from ..engine.records import (
+    AHEAD,
     BUSY,
     CHARGE,
     MICROS,
@@ -30,6 +31,7 @@ from .breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
 from .denials import Denials
 from .fallback import Fallback
 from .io import PerLoop, Steps, arun, run
+from .lagging import Lagging, any_ahead, give_up
 from .memory import steady_clock
 
 MAX_IN_FLIGHT = 32  # calls per event loop; the rest queue, outside any timeout
@@ -123,12 +125,15 @@ class Remote(Store):
         if node is not None and not node.breaker.failures:
             recoveries = node.breaker.recoveries
             try:
-                if answers := node.charge(groups, now):
-                    self.fallback.note(answers, now)
-                    return answers
+                answers = node.charge(groups, now)
             except StoreUnavailable as outage:
                 node.breaker.failed(outage, recoveries)
                 return self._without_store(CHARGE, groups, now, outage)
+            if answers:
+                if any_ahead(answers):
+                    run(self._ask_beside(CHARGE, groups, answers, now))
+                self.fallback.note(answers, now)
+                return answers
         return run(self._steps(CHARGE, groups, now))
 
     def _steps(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
@@ -198,12 +203,31 @@ class Remote(Store):
         if failures:  # only a call that began after a failure shows that it is over
             breaker.recovered()
         if answers is not None:
+            if any_ahead(answers):
+                yield from self._ask_beside(mode, groups, answers, now)
             self.fallback.note(answers, now)
             return answers
         if hops == 1:
             return [[too_busy(entry, now) for entry in group.entries] for group in groups]
         self._name_all(groups)
         return (yield from self._route(mode, groups, now, hops - 1))
+
+    def _ask_beside(self, mode: Mode, groups: Sequence[Group], answers: Answers, now: int | None) -> Steps[None]:
+        """Replace the answers of counters that are ahead, and of the charges that those held back."""
+        holding = False
+        for index, (group, found) in enumerate(zip(groups, answers, strict=True)):
+            if not (any_ahead([found]) or (holding and group.yields)):
+                continue
+            holding = mode is CHARGE
+            if give_up(found):
+                continue
+            again = {at: answer.entry for at, answer in enumerate(found)} if holding else {}
+            again |= {at: Lagging(answer.entry) for at, answer in enumerate(found) if answer.retry == AHEAD}
+            asked = [Group(list(again.values()), group.policy, group.yields)]
+            self._name_all(asked)
+            (fresh,) = yield from self._route(_mode_for(group, mode, answers[:index]), asked, now, MAX_HOPS)
+            for at, answer in zip(again, fresh, strict=True):
+                answer.entry, found[at] = found[at].entry, answer
 
     def _without_store(self, mode: Mode, groups: Sequence[Group], now: int | None, outage: StoreUnavailable) -> Answers:
         answers: Answers = []

@@ -117,7 +117,7 @@ def test_twins_agree_with_the_model(redis_server, algorithm, rate, stretch, call
         assert model.used(now) <= burst
 
 
-actions = st.sampled_from(["hit"] * 5 + ["refund"] * 3 + ["debt", "back", "limit", "history", "reset", "block"])
+actions = st.sampled_from(["hit"] * 5 + ["refund"] * 3 + ["debt", "back", "leap", "limit", "history", "reset", "block"])
 
 
 @given(
@@ -130,6 +130,8 @@ def test_twins_agree_in_every_mode(redis_server, algorithm, rate, start, calls):
     (limit, ms), twins, now, charges = rate, Twins(redis_server), start, []
     for action, gap, share in calls:
         now += int(gap * ms * 300) * (-1 if action == "back" else 1)
+        if action == "leap" and now > -(10**15):
+            now -= int(gap * ms * 2000) + SECOND
         cost = min(max(int(share * limit / 2), 1), MAX_COUNT)
         asked = entries(twins.key, f"{limit}/{ms}ms", algorithm, cost, need=0 if action == "debt" else None)
         if action == "limit":
@@ -161,9 +163,9 @@ def test_retry_after_is_exact_and_state_outlives_its_use(algorithm, rate, calls)
             assert not step(state, now + answer.retry, entry, PEEK)[2].retry
 
 
-@given(gaps=st.lists(st.integers(-3 * SECOND, SECOND), min_size=10, max_size=60))
+@given(gaps=st.lists(st.integers(-SECOND, SECOND), min_size=10, max_size=60))
 @settings(max_examples=40)
-def test_a_clock_that_steps_back_gives_no_extra_quota(redis_server, algorithm, gaps):
+def test_a_clock_that_steps_back_less_than_a_period_gives_no_extra_quota(redis_server, algorithm, gaps):
     twins, now = Twins(redis_server), START
     model, latest = Model(algorithm, 3, SECOND, 3), START
     for gap in gaps:

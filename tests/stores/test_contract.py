@@ -33,7 +33,7 @@ def test_charges_refuses_and_recovers(store, name, algorithm):
     refusal = hit()
     assert refusal.retry_after == {"token_bucket": 20, "sliding_window": 80}.get(algorithm, 60)
     assert not hit(NOW + answer_of(refusal).retry - 1)
-    assert not hit(NOW - 3600 * SECOND)
+    assert not hit(NOW - 60 * SECOND)
     assert hit(rate="10/min", mode=PEEK).remaining == 7  # changing the limit keeps what was used
     assert hit(rate="2/min").retry_after >= refusal.retry_after
     assert not hit(rate="0/min", key=name + "zero")

@@ -13,6 +13,9 @@ from ..rates import UNLIMITED, Rate
 MAX_USED = 2 * 10**15
 FOREVER = 100 * 365 * 86_400 * 10**6
 
+UNKNOWN = 2**62  # the units in use of a counter that is far ahead of the clock
+MIN_LEAP = 10**6  # a clock reading may be this stale merely for having waited its turn
+
 State: TypeAlias = Any  # each algorithm has its own
 Triple = tuple[int, int, int]
 _TRIPLE = struct.Struct("<3q")
@@ -26,7 +29,7 @@ class Algorithm(ABC):
 
     @abstractmethod
     def advance(self, state: State, now: int, rule: Rule) -> tuple[State, int]:
-        """The state as of `now`, and the units in use, rounded up. None is a new client."""
+        """The state as of `now`, and the units in use, rounded up, or UNKNOWN. None is a new client."""
 
     @abstractmethod
     def add(self, state: State, now: int, rule: Rule, cost: int) -> tuple[State, int, int]:
@@ -72,6 +75,10 @@ class Rule:
         self.rate = rate
         self.start = 0  # of a calendar's period
         self.tag = "" if rate.calendar else f":{algorithm.letter}{write_period(period_ms)}"
+
+    def is_leap(self, lead: int) -> bool:
+        """Whether a counter that is this far ahead of the clock should not be waited for."""
+        return lead > self.period and lead > MIN_LEAP
 
     def at(self, now: int) -> Rule:
         """The rule in force at `now`. A calendar's must be asked for before it goes to a store."""

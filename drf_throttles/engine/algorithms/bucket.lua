@@ -19,6 +19,7 @@ do
     advance = function(s, now)
       local when, used, part = load(s.key)
       if not when or part >= s.period then when, used, part = now, 0, 0 end
+      if when > now and when - now > max(s.period, MIN_LEAP) then return end
       s[1], s[2], s[3], s[4] = max(when, now), used, part, when
       if now > when then drain(s, muldiv(now - when, s.limit, s.period)) end
       return s[2]

@@ -6,7 +6,7 @@ keeps a rate such as 7/3s from drifting.
 
 from __future__ import annotations
 
-from .base import FOREVER, Algorithm, Rule, Triple
+from .base import FOREVER, UNKNOWN, Algorithm, Rule, Triple
 
 
 class Bucket(Algorithm):
@@ -18,7 +18,7 @@ class Bucket(Algorithm):
             return (now, 0, 0), 0
         when, used, part = state
         if now <= when:
-            return state, used
+            return state, UNKNOWN if rule.is_leap(when - now) else used
         drained, part = divmod((now - when) * rule.limit + part, rule.period)
         used -= drained
         return ((now, used, part), used) if used > 0 else ((now, 0, 0), 0)

@@ -6,6 +6,7 @@ algorithms.f = {
     local window = divmod(now, s.period)
     local stored, used = load(s.key)
     if not stored or window > stored then stored, used = window, 0 end
+    if window < stored and stored * s.period - now > max(s.period, MIN_LEAP) then return end
     s[1], s[2], s[3] = stored, used, 0
     return used
   end,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .base import Algorithm, Rule, Triple
+from .base import UNKNOWN, Algorithm, Rule, Triple
 
 
 class FixedWindow(Algorithm):
@@ -13,6 +13,8 @@ class FixedWindow(Algorithm):
         window = now // rule.period
         if state is None or window > state[0]:
             return (window, 0, 0), 0
+        if window < state[0] and rule.is_leap(state[0] * rule.period - now):
+            return state, UNKNOWN
         return state, state[1]
 
     def add(self, state: Triple, now: int, rule: Rule, cost: int) -> tuple[Triple, int, int]:

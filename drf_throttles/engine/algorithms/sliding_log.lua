@@ -52,6 +52,7 @@ do
         s[1], s[2], s[3], s.note = 0, 0, -FOREVER, size == 0 and 'new' or 'junk'
         return 0
       end
+      if time > now and time - now > max(s.period, MIN_LEAP) then return end
       local base = size - 1
       s[2], s[3], s[4] = base, time, extra or false
       if time > horizon and base > 0 then

@@ -15,7 +15,7 @@ from array import array
 from bisect import bisect_left, bisect_right
 from typing import TypeAlias
 
-from .base import FOREVER, Algorithm, Rule
+from .base import FOREVER, UNKNOWN, Algorithm, Rule
 
 WRAP = 2**52  # running totals wrap here, to stay exact in Lua
 MAX_DUMPED = 8192  # entries in a log that travels whole on every call
@@ -40,6 +40,8 @@ class SlidingLog(Algorithm):
         if state is None:
             return (array("q", (-FOREVER,)), None, 1), 0
         times, extras, start = state
+        if now < times[-1] and rule.is_leap(times[-1] - now):
+            return state, UNKNOWN
         size = len(times)
         if start < size and times[start] <= now - rule.period:
             start = bisect_right(times, now - rule.period, start)

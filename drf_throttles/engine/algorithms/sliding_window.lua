@@ -9,6 +9,8 @@ algorithms.w = {
       stored, previous, current = window, 0, 0
     elseif window > stored then
       stored, previous, current = window, current, 0
+    elseif window < stored and stored * s.period - now > max(s.period, MIN_LEAP) then
+      return
     end
     s[1], s[2], s[3] = stored, previous, current
     local share, rest = muldiv(previous, min((stored + 1) * s.period - now, s.period), s.period)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .base import Algorithm, Rule, Triple
+from .base import UNKNOWN, Algorithm, Rule, Triple
 
 
 class SlidingWindow(Algorithm):
@@ -16,6 +16,8 @@ class SlidingWindow(Algorithm):
             return (window, 0, 0), 0
         if window > state[0]:
             state = window, state[2], 0
+        elif window < state[0] and rule.is_leap(state[0] * period - now):
+            return state, UNKNOWN
         window, previous, current = state
         left = min((window + 1) * period - now, period)
         return state, current - (-previous * left // period)

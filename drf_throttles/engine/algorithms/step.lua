@@ -1,7 +1,7 @@
 -- The store operation: twin of engine/step.py, over each group in turn.
 -- The reply packs (now, used, reset, retry, charged, stamp) per key.
 local CHARGE, REFUND, RESET, HISTORY = 0, 1, 2, 3
-local NEVER, REFUNDED = -1, -1
+local NEVER, AHEAD, REFUNDED = -1, -2, -1
 
 if mode == RESET then call('UNLINK', unpack(KEYS)) end
 
@@ -22,12 +22,14 @@ while done < #KEYS do
     if letter == 'c' then s.start, now = start, min(now, start + period - 1) end
     if limit > 0 then
       used = algorithm.advance(s, now)
-      if mode == REFUND and used > 0 then
+      if mode == REFUND and used and used > 0 then
         algorithm.refund(s, cost, stamp, held)
         algorithm.save(s, 1000) -- for `advance` to read; the true expiry follows below
         used, cost = algorithm.advance(s, now), REFUNDED
       end
-      if need == 0 or used + need <= burst then
+      if not used then -- the counter is far ahead of the clock
+        used, retry = 0, AHEAD
+      elseif need == 0 or used + need <= burst then
         retry = 0
       elseif need <= burst then
         retry = algorithm.falls_to(s, burst - need) - now
