@@ -116,6 +116,11 @@ def test_proxies(run):
 
 def test_stores(run):
     run("stores")
+    assert conf.get_settings().STORE.startswith("redis+cluster://")
+
+
+def test_outages(run):
+    run("outages")
     assert conf.get_settings().DENY_CACHE == 5
 
 
