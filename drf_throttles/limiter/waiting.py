@@ -64,6 +64,15 @@ class _Line:
         elif was_head:
             head.wake()
 
+    def send_away(self, asks_at: float, wait: float) -> None:
+        """Tell those whose timeouts end before the head next asks."""
+        # Keep this loop out of a `with` block: Python 3.12 and 3.13 skip the exit if a signal raises at its jump back.
+        while self.deadlines and self.deadlines[0][0] < asks_at:
+            if late := self.waiters.get(heapq.heappop(self.deadlines)[1]):
+                late.cannot_last = wait
+                self.remove(late)
+                late.wake()
+
     def _first(self) -> Waiter | None:
         return next(iter(self.waiters.values()), None)
 
@@ -131,12 +140,7 @@ class Waiter:
             raise RateLimitExceeded(refusal)
         with _lock:
             self.asks_at = asks_at
-            line = self._line
-            while line.deadlines and line.deadlines[0][0] < asks_at:
-                if late := line.waiters.get(heapq.heappop(line.deadlines)[1]):
-                    late.cannot_last = wait
-                    line.remove(late)
-                    late.wake()
+            self._line.send_away(asks_at, wait)
         return wait
 
     def _patience(self) -> float:

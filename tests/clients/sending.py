@@ -16,9 +16,13 @@ every_client = pytest.mark.parametrize("client", CLIENTS)
 def send_all(client, rate, calls, **options):
     """Make the (method, URL) calls in turn through one paced client, and return their statuses."""
 
+    async def status_of(call):
+        async with call as response:
+            return response.status
+
     async def with_aiohttp():
         async with aiohttp.ClientSession(middlewares=[clients.aiohttp.ThrottleMiddleware(rate, **options)]) as session:
-            return [(await session.request(*each)).status for each in calls]
+            return [await status_of(session.request(*each)) for each in calls]
 
     async def with_httpx():
         async with clients.httpx.throttle(httpx.AsyncClient(follow_redirects=True), rate, **options) as session:

@@ -149,6 +149,12 @@ def test_real_signals_leave_the_line_moving():
         if armed:
             raise armed.pop()
 
+    def task():
+        armed.append(TimeLimit())
+        signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 3e-4))
+        while armed:
+            limiter.acquire(timeout=20)
+
     def other_thread():
         while not stop.is_set():
             limiter.acquire(timeout=20)
@@ -159,10 +165,7 @@ def test_real_signals_leave_the_line_moving():
         try:
             for _ in range(300):
                 with suppress(TimeLimit):
-                    armed.append(TimeLimit())
-                    signal.setitimer(signal.ITIMER_REAL, rng.uniform(1e-5, 3e-4))
-                    while armed:
-                        limiter.acquire(timeout=20)
+                    task()
         finally:
             stop.set()
             signal.setitimer(signal.ITIMER_REAL, 0)
