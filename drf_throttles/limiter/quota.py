@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
@@ -17,14 +16,12 @@ from ..engine.rates import MAX_COUNT
 from ..engine.records import Entry, Group, Policy, check_cost, micros, refunds
 from ..engine.rules import RateLike, check_choice, has_calendar, rates_of, rules_of
 from ..stores.base import POLICIES, Store, wall_clock
+from ..stores.forks import fork_safe_lock
 from ..stores.memory import MemoryStore, steady_clock
 from ..stores.redis.urls import store_for_url
 from .sandbox import sandbox
 
-_refund_lock = threading.Lock()
-
-if hasattr(os, "register_at_fork"):  # the thread that held it is not in the child
-    os.register_at_fork(after_in_child=lambda: globals().update(_refund_lock=threading.Lock()))
+_refund_lock = fork_safe_lock()
 
 # A pool pickles a limiter anew for each task, and each copy must not bring a fresh allowance in its own memory.
 _pickled: WeakValueDictionary[bytes, Quota] = WeakValueDictionary()
@@ -134,9 +131,9 @@ class Quota:
         answers = [answer_of(limit) for limit in decision.limits]
         receipt = receipt_of(decision)  # the store, paired with the key where the entry is a shared one
         store, key = receipt if isinstance(receipt, tuple) else (receipt, None)
+        if store is not self.store() and any(answer.stamp is not None for answer in answers):
+            raise ValueError("This decision was made on another store; refund it through its own limiter.")
         with _refund_lock:
-            if store is not self.store() and any(answer.stamp is not None for answer in answers):
-                raise ValueError("This decision was made on another store; refund it through its own limiter.")
             entries = refunds(answers, MAX_COUNT if cost is None else check_cost(cost))
         for entry in entries:
             entry.key = entry.key if key is None else key

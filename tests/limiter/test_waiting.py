@@ -21,6 +21,7 @@ from drf_throttles.limiter.pausing import AsyncPausableLimiter
 
 from ..servers import until
 from ..setups import STORES
+from ..stores.test_forks import in_child
 
 tenant = contextvars.ContextVar("tenant", default="a")
 
@@ -225,17 +226,6 @@ def test_a_renewal_goes_ahead_of_those_who_wait():
     asyncio.run(scenario())
 
 
-def succeeds_in_a_child(work):
-    if not (pid := os.fork()):
-        try:
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(10)
-            os._exit(0 if work() else 1)
-        finally:
-            os._exit(2)
-    return os.waitpid(pid, 0)[1] == 0
-
-
 forks = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 
 
@@ -246,7 +236,7 @@ def test_a_child_decides_though_another_thread_held_a_lock_at_the_fork(lock):
     with ThreadPoolExecutor(1) as thread:
         thread.submit(lock().acquire).result()
         try:
-            assert succeeds_in_a_child(lambda: limiter.refund(limiter.acquire()) is None)
+            assert in_child(lambda: limiter.refund(limiter.acquire()) is None)
         finally:
             thread.submit(lock().release).result()
 
@@ -257,4 +247,4 @@ def test_a_child_does_not_queue_behind_its_parents_waiters(sleeping_head, clock)
     limiter.hit()
     with sleeping_head(limiter):
         clock.now += 3600
-        assert succeeds_in_a_child(lambda: limiter.acquire(timeout=0))
+        assert in_child(lambda: limiter.acquire(timeout=0))
