@@ -121,7 +121,7 @@ def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str, identity: object
         compat.cache_of(throttle).delete(plan.salt + key)
     choices = [limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)]
     override = claiming.override_for(throttle, plan, ByName(identity), key)
-    if override and override.action is Action.RATE:  # a reset also clears what was used before the override
+    if override and override.rate:  # a reset also clears what was used before the override
         changed = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
         choices = [*choices, changed] if mode is RESET else [changed]
         restore_rate(throttle)

@@ -141,7 +141,7 @@ def override_for(throttle: Throttle, plan: Plan, request: object, key: object) -
         return None
     restore_rate(throttle)
     override = plan.console.override_for(throttle, request, key)
-    if override and override.action is Action.RATE:
+    if override and override.rate:
         replace_rate(throttle, override.rate)
     return override
 

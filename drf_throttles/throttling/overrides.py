@@ -25,7 +25,7 @@ class Action(enum.Enum):
 
 class Override(NamedTuple):
     action: Action
-    rate: str = ""
+    rate: str = ""  # of a block, the one that it hides
     until: int | None = None  # by `override_clock`
     scope: str = ""  # empty for all
     user: str = ""  # the primary key, where it names a user
