@@ -4,10 +4,13 @@ PYTHON ?= python3
 VENV ?= .venv-dev
 BIN = $(VENV)/bin
 
-.PHONY: demo test install-test lint types docs bench matrix clean
+.PHONY: demo console test install-test lint types docs bench matrix clean
 
 demo: $(VENV)/base.done
 	@$(BIN)/python testproject/demo.py
+
+console: $(VENV)/base.done
+	@$(BIN)/python testproject/console_demo.py
 
 test: $(VENV)/test.done $(VENV)/speedups.done
 	$(BIN)/pytest -n 2 --dist loadfile --cov $(ARGS)

@@ -42,6 +42,12 @@ def _clean_slate():
         request_finished.connect(close_caches)
 
 
+@pytest.fixture(autouse=True)
+def console_hook(monkeypatch):
+    """Hidden from the pipeline, except in tests/console."""
+    monkeypatch.setattr("drf_throttles.console.apps.ConsoleConfig.throttles_console", lambda self: None)
+
+
 @pytest.fixture
 def clock():
     return FakeClock()

@@ -2,11 +2,16 @@
 
 import json
 import os
+import sys
 
 if "OVERRIDES" not in os.environ:
     os.environ.pop("REDIS_URL", None)  # the tests clear their cache, so it must never be the developer's
 
 from config.settings import *  # noqa: F403
+
+# Most projects have no console, so a server has it only when asked. In pytest's own process, conftest.py turns it off.
+if "CONSOLE" not in os.environ and ("OVERRIDES" in os.environ or "pytest_django" not in sys.modules):
+    INSTALLED_APPS.remove("drf_throttles.console")  # noqa: F405
 
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 LOGGING = {

@@ -19,6 +19,7 @@ INSTALLED_APPS = [
     "rest_framework",
     "rest_framework.authtoken",
     "drf_throttles",
+    "drf_throttles.console",
     "api",
 ]
 MIDDLEWARE = [

@@ -3,8 +3,10 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from django.apps import apps
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.db import DatabaseError
 
 from ...engine.decision import Decision, answer_of
 from ...engine.errors import StoreUnavailable
@@ -14,16 +16,22 @@ from ...inspection import operations, routes
 from ...replay import command as replay
 from ...throttling.reading import is_custom
 from .. import listing
+from ..text import Report
+
+CONSOLE_ACTIONS = ("block", "exempt", "set-rate", "lift", "overrides", "top")
 
 
 class Command(BaseCommand):
-    help = "List the throttles of every route, show or reset one client's limit, or replay an access log."
+    help = (
+        "List the throttles of every route, show or reset one client's limit, or replay an access log. "
+        "With the console: block, exempt or set-rate for a client, lift that, and print the overrides or top clients."
+    )
     requires_system_checks = ()
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("action", choices=["list", "show", "reset", "replay"])
-        parser.add_argument("scope", nargs="?")
-        parser.add_argument("identity", nargs="?", help="A user's primary key, or an address.")
+        parser.add_argument("action", choices=["list", "show", "reset", "replay", *CONSOLE_ACTIONS])
+        parser.add_argument("scope", nargs="?", help="For an override: an address, a network, an identity or everyone.")
+        parser.add_argument("identity", nargs="?", help="A user's primary key, or an address. For set-rate, the rate.")
         parser.add_argument("files", nargs="*", default=[], help="For replay, every argument is an access log.")
         parser.add_argument(
             "--rate",
@@ -32,6 +40,12 @@ class Command(BaseCommand):
         )
         parser.add_argument("--key", help="In place of the identity: what the class's own get_cache_key returns.")
         parser.add_argument("--json", action="store_true", dest="as_json", help="Print JSON.")
+        add = parser.add_argument_group("console").add_argument
+        add("--user", metavar="NAME", help="The client, where that is a user.")
+        add("--scope", dest="in_scope", metavar="SCOPE", help="Only this scope.")
+        add("--for", dest="span", metavar="TIME", help="How long it holds, such as 1h. For top, how far to look back.")
+        add("--reason", help="Kept with the override.")
+        add("--only", choices=["block", "exempt", "rate"], help="For lift: leave their other overrides.")
         replay.add_options(parser.add_argument_group("replay").add_argument)
         # So that a log may be named after an option.
         parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
@@ -45,7 +59,10 @@ class Command(BaseCommand):
         if isinstance(options["rate"], list):
             options["rate"] = options["rate"][-1]
         try:
-            report, lines = listing.report() if options["action"] == "list" else self._client(**options)
+            if options["action"] in CONSOLE_ACTIONS:
+                report, lines = _console(options)
+            else:
+                report, lines = listing.report() if options["action"] == "list" else self._client(**options)
         except (ValueError, ImproperlyConfigured) as error:
             raise CommandError(error) from error
         except StoreUnavailable as error:
@@ -82,6 +99,18 @@ class Command(BaseCommand):
                 state += f" for {limit['retry_after']:.0f} s"
             lines.append(f"  {limit['remaining']} of {limit['limit']} left per {limit['period']}, {state}")
         return {"scope": scope, "identity": identity, "limits": limits}, lines if limits else [*lines, "  no limit"]
+
+
+def _console(options: dict[str, Any]) -> Report:
+    if not apps.is_installed("drf_throttles.console"):
+        raise CommandError("This needs 'drf_throttles.console' in INSTALLED_APPS, and then `manage.py migrate`.")
+    from .. import console  # late, since it has models
+
+    words = [word for word in (options["scope"], options["identity"], options["rate"]) if word is not None]
+    try:
+        return console.report(options["action"], words, options)
+    except DatabaseError as error:
+        raise CommandError(f"The console's tables cannot be used: {error}. Has `manage.py migrate` run?") from error
 
 
 def _limit(decision: Decision) -> dict[str, Any]:

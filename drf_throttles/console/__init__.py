@@ -1,0 +1,1 @@
+"""The optional app that shows who is being limited, and changes it without a deploy."""

@@ -1,0 +1,111 @@
+"""The console's place in Django's admin."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from django.contrib import admin
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern, path
+from django.utils.html import format_html
+
+from . import client_page, overrides, pages
+from .forms import OverrideForm
+from .models import Figures, Kind, Override, Overrides, now
+from .site import APP, client_url, in_full, may_change, may_view
+from .targets import Target
+
+__all__ = ["register"]
+
+
+class PagesAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
+    """Gives the pages their addresses, and an entry in the admin's menu."""
+
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            self._path("", pages.overview, "figures_changelist"),
+            self._path("client/", client_page.page, "client"),
+            self._path("limits/", pages.limits, "limits"),
+        ]
+
+    def _path(self, route: str, page: Callable[[admin.AdminSite, HttpRequest], HttpResponse], name: str) -> URLPattern:
+        def view(request: HttpRequest) -> HttpResponse:
+            if not may_view(request):
+                raise PermissionDenied
+            return page(self.admin_site, request)
+
+        return path(route, self.admin_site.admin_view(view), name=f"{APP}_{name}")
+
+    def get_model_perms(self, request: HttpRequest) -> dict[str, bool]:
+        return {"add": False, "change": False, "delete": False, "view": may_view(request)}
+
+
+class StateFilter(admin.SimpleListFilter):
+    title = parameter_name = "state"
+
+    def lookups(self, request: HttpRequest, model_admin: object) -> list[tuple[str, str]]:
+        return [("in_force", "In force"), ("ended", "Ended")]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Overrides | None:
+        return {"in_force": queryset.in_force(), "ended": queryset.filter(expires__lte=now())}.get(self.value() or "")
+
+
+class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
+    form = OverrideForm
+    change_list_template = f"{APP}/overrides.html"
+    list_display = ["client", "action", "in_scope", "rate", "expires", "in_force", "reason", "updated", "usage"]
+    list_filter = [StateFilter, "action", "kind", "scope"]
+    search_fields = ["target", "name", "reason"]
+    ordering = ["-pk"]
+
+    @admin.display(ordering="target")
+    def client(self, override: Override) -> str:
+        return override.who
+
+    @admin.display(description="scope", ordering="scope")
+    def in_scope(self, override: Override) -> str:
+        return override.scope or "all"
+
+    @admin.display(boolean=True)
+    def in_force(self, override: Override) -> bool:
+        return override.expires is None or override.expires > now()
+
+    def usage(self, override: Override) -> str:
+        url = client_url(self.admin_site, Target(override.kind, override.target), override.scope)
+        return "" if override.kind == Kind.EVERYONE else format_html('<a href="{}">Usage</a>', url)
+
+    # One permission covers every kind of change.
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return may_change(request)
+
+    def has_delete_permission(self, request: HttpRequest, obj: Override | None = None) -> bool:
+        return may_change(request)
+
+    def get_fields(self, request: HttpRequest, obj: Override | None = None) -> list[Any]:
+        whom = ["client"] if obj else ["kind", "target"]
+        return [*whom, "action", "scope", "rate", "expires", "reason", *(["confirm"] if may_change(request) else [])]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Override | None = None) -> list[str]:
+        return ["client"] if obj else []
+
+    def get_form(self, request: HttpRequest, obj: Override | None = None, change: bool = False, **kwargs: Any) -> Any:
+        form: Any = super().get_form(request, obj, change, **kwargs)  # a new class each time
+        form.request = request
+        return form
+
+    def save_model(self, request: HttpRequest, obj: Override, form: object, change: bool) -> None:
+        overrides.put(obj)
+
+    def construct_change_message(self, request: HttpRequest, form: Any, formsets: object, add: bool = False) -> Any:
+        return in_full(form.instance)
+
+
+def register(site: admin.AdminSite) -> None:
+    """Add the pages to an admin site. The default one has them already."""
+    site.register(Figures, PagesAdmin)
+    site.register(Override, OverrideAdmin)
+
+
+register(admin.site)

@@ -1,0 +1,40 @@
+"""Whether each store answers, asked now."""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+from ..engine.algorithms import BLOCK
+from ..engine.errors import StoreUnavailable
+from ..engine.records import PEEK, Entry, Group, Policy
+from ..inspection.routes import store_of
+from ..stores.base import Store
+from ..throttling import compat
+from ..throttling.base import SimpleRateThrottle
+from .scopes import known_scopes
+
+PROBES = 16  # keys to look at, so as to reach each server of a store that has a few
+
+
+class Health(NamedTuple):
+    label: str
+    error: str
+    milliseconds: float
+    per_process: bool
+
+
+def of_stores() -> list[Health]:
+    throttles = [throttle for scope in known_scopes().values() for throttle in scope.throttles]
+    usable = [throttle for throttle in throttles if not compat.computes_cache(type(throttle))]
+    return list(map(_probe, dict.fromkeys(map(store_of, usable or [object.__new__(SimpleRateThrottle)]))))
+
+
+def _probe(store: Store) -> Health:
+    entries = [Entry(f"health{number}", str(number), BLOCK, 1, 0) for number in range(PROBES)]
+    started, error = time.perf_counter(), ""
+    try:
+        store.apply(PEEK, [Group(entries, Policy("raise"))], None)
+    except StoreUnavailable as outage:
+        error = str(outage) or "no answer"
+    return Health(store.label, error, (time.perf_counter() - started) * 1000, store.per_process)

@@ -1,0 +1,162 @@
+"""The console's tables. Later releases must read them, so docs/reference.md gives their format."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from datetime import timezone as zones
+from typing import Any
+
+from django.conf import settings
+from django.db import IntegrityError, models, router, transaction
+from django.db.models.signals import pre_delete, pre_save
+from django.dispatch import Signal, receiver
+from django.utils import timezone
+
+from ..engine.records import MICROS
+from ..throttling.overrides import Action, override_clock
+
+MAX_SCOPE = 200
+MAX_TARGET = 200
+CHANGES_KEPT = 10_000
+
+changed = Signal()  # in the process that makes a change, before it is committed
+
+
+def database() -> str:
+    """The primary, also for reading, since a replica may lag."""
+    return router.db_for_write(Override)
+
+
+def as_stored(moment: datetime) -> datetime:
+    if timezone.is_naive(moment):
+        return timezone.make_aware(moment) if settings.USE_TZ else moment
+    return moment if settings.USE_TZ else timezone.make_naive(moment, timezone.get_default_timezone())
+
+
+def now() -> datetime:
+    return as_stored(datetime.fromtimestamp(override_clock() / MICROS, zones.utc))
+
+
+class Kind(models.TextChoices):
+    USER = "user", "User"
+    NETWORK = "network", "Address or network"
+    IDENTITY = "identity", "Identity that a scope counts"
+    EVERYONE = "everyone", "Everyone"
+
+
+class Overrides(models.QuerySet["Override"]):
+    def in_force(self) -> Overrides:
+        return self.exclude(expires__lte=now())
+
+    # These two send no signal, so they have every process read the whole table again.
+    def update(self, **kwargs: Any) -> int:
+        with changing():
+            return super().update(**kwargs)
+
+    def bulk_create(self, *args: Any, **kwargs: Any) -> list[Override]:
+        with changing():
+            return super().bulk_create(*args, **kwargs)
+
+
+class Override(models.Model):
+    kind = models.CharField("applies to", max_length=16, choices=Kind.choices, default=Kind.NETWORK)
+    target = models.CharField(max_length=MAX_TARGET, blank=True)
+    name = models.CharField(max_length=MAX_TARGET, blank=True, editable=False)  # a user's, for lists and searches
+    scope = models.CharField(max_length=MAX_SCOPE, blank=True)
+    action = models.CharField(
+        max_length=16, choices=[("block", "Block"), ("exempt", "Exempt"), ("rate", "Set a rate")], default="block"
+    )
+    rate = models.CharField(max_length=200, blank=True)
+    expires = models.DateTimeField("ends", null=True, blank=True, db_index=True)
+    reason = models.TextField(blank=True)
+    updated = models.DateTimeField("changed", auto_now=True)
+
+    objects = Overrides.as_manager()
+
+    class Meta:
+        default_permissions = ("view", "change")
+        constraints = [models.UniqueConstraint(fields=["target", "kind", "scope", "action"], name="one_override_each")]
+
+    def __str__(self) -> str:
+        what = f"{self.rate} for" if self.action == Action.RATE.value else self.action.capitalize()
+        return f"{what} {self.who} in {self.scope or 'all scopes'}"
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        with transaction.atomic(database()):  # with its entry among the changes
+            super().save(*args, **kwargs)
+
+    def validate_constraints(self, exclude: object = None) -> None:
+        """A form need not refuse a second of a kind, since `overrides.put` replaces the first."""
+
+    @property
+    def who(self) -> str:
+        return f"user {self.name or self.target}" if self.kind == Kind.USER else self.target or "everyone"
+
+    @property
+    def end(self) -> str:
+        if self.expires is None:
+            return "with no end"
+        moment = timezone.localtime(self.expires) if timezone.is_aware(self.expires) else self.expires
+        return f"until {moment:%Y-%m-%d %H:%M:%S %Z}".rstrip()
+
+
+class Change(models.Model):
+    """Tells each process whose overrides to read again; with no `kind`, everyone's."""
+
+    revision = models.BigIntegerField(primary_key=True)
+    token = models.BigIntegerField()  # tells it from one of the same number, after a backup is restored
+    kind = models.CharField(max_length=16, blank=True)
+    target = models.CharField(max_length=MAX_TARGET, blank=True)
+
+    class Meta:
+        default_permissions = ()
+
+
+class Figures(models.Model):
+    """One scope's traffic in ten minutes, from all processes."""
+
+    start = models.BigIntegerField()
+    scope = models.CharField(max_length=MAX_SCOPE, blank=True)
+    allowed = models.JSONField(default=list)
+    refused = models.JSONField(default=list)
+    heaviest = models.JSONField(default=dict)
+    most_refused = models.JSONField(default=dict)
+
+    class Meta:
+        default_permissions = ()
+        verbose_name = verbose_name_plural = "overview"  # its entry in the admin's menu
+        constraints = [models.UniqueConstraint(fields=["start", "scope"], name="one_row_of_figures_each")]
+
+
+@contextmanager
+def changing(kind: str = "", target: str = "") -> Iterator[None]:
+    """A transaction in which to change a target's overrides. Other writers wait for its end."""
+    with transaction.atomic(database()):
+        _note(kind, target)
+        yield
+
+
+def _note(kind: str, target: str) -> None:
+    """Take the next revision. A sequence would not do: its numbers can commit out of order, and be missed."""
+    changes = Change.objects.using(database())
+    changes.filter(revision=0).update(token=0)  # SQLite waits its turn only if a transaction begins with a write
+    revision = changes.aggregate(last=models.Max("revision"))["last"] or 0
+    while True:
+        revision += 1
+        with suppress(IntegrityError), transaction.atomic(database()):
+            changes.create(revision=revision, token=secrets.randbits(63), kind=kind, target=target)
+            break
+    if revision % 100 == 0:
+        changes.filter(revision__lte=revision - CHANGES_KEPT).delete()
+    changed.send(Override)
+
+
+@receiver([pre_save, pre_delete], sender=Override)
+def _note_row(instance: Override, **kwargs: object) -> None:
+    _note(instance.kind, instance.target)
+    stored = Override.objects.using(database()).filter(pk=instance.pk)
+    for kind, target in stored.exclude(kind=instance.kind, target=instance.target).values_list("kind", "target"):
+        _note(kind, target)

@@ -1,0 +1,117 @@
+"""The project's scopes, and which rates their classes can enforce."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..engine.rates import parse_rates
+from ..engine.rules import has_calendar, rates_of, rules_of
+from ..inspection import routes
+from ..inspection.listing import rate_in_words
+from ..throttling.base import SimpleRateThrottle
+from ..throttling.classes import AnonRateThrottle, ScopedRateThrottle, UserRateThrottle
+from ..throttling.parents import Throttle
+from ..throttling.plan import plan_of
+from ..throttling.reading import is_custom
+from .models import MAX_SCOPE
+
+
+class Scope(NamedTuple):
+    name: str
+    throttles: list[SimpleRateThrottle]
+
+    @property
+    def rate(self) -> str:
+        return " and ".join(dict.fromkeys(map(rate_in_words, self.throttles)))
+
+    @property
+    def counts_users(self) -> bool:
+        return all(map(counts_users, self.throttles))
+
+    @property
+    def keeps_secrets(self) -> bool:
+        return any(plan.before_auth or plan.meter.secret for plan in map(plan_of, self.throttles))
+
+    @property
+    def spelling(self) -> Callable[[object], str] | None:
+        """Where the scope counts account names: the name that is counted, for a user or a name as typed."""
+        return next(filter(None, (throttle.drf_throttles_meter.spelling for throttle in self.throttles)), None)
+
+
+def known_scopes() -> dict[str, Scope]:
+    """Those of the routes, then those that may be chosen per request."""
+    found: dict[str, dict[object, SimpleRateThrottle]] = {}
+    for route in routes.routes():
+        for throttle in route.throttles():
+            if isinstance(throttle, SimpleRateThrottle) and isinstance(throttle.scope, str):
+                found.setdefault(throttle.scope, {})[type(throttle)] = throttle
+            elif routes.is_left_on_drf(throttle) and isinstance(throttle.scope, str):
+                found.setdefault(throttle.scope, {})  # no override would reach it
+    routed, rates = set(found), SimpleRateThrottle.THROTTLE_RATES
+    for cls in routes.subclasses(SimpleRateThrottle):
+        usable = isinstance(cls.scope, str) and (getattr(cls, "rate", None) or cls.scope in rates)
+        if usable and cls.scope not in routed:
+            found.setdefault(str(cls.scope), {})[cls] = object.__new__(cls)
+    for name in rates.keys() - found.keys():
+        scoped = object.__new__(ScopedRateThrottle)
+        scoped.scope, found[name] = name, {ScopedRateThrottle: scoped}
+    names = sorted(name for name in found if found[name] and isinstance(name, str) and 0 < len(name) <= MAX_SCOPE)
+    return {name: Scope(name, list(found[name].values())) for name in names}
+
+
+def scope_named(name: object) -> Scope:
+    scopes = known_scopes()
+    if not isinstance(name, str) or name not in scopes:
+        raise ValueError(
+            f"No drf_throttles class has the scope {name!r}. The scopes are: {', '.join(scopes) or 'none'}."
+        )
+    return scopes[name]
+
+
+def counts_users(throttle: Throttle) -> bool:
+    """Whether an identity of this class's, unless it is an address, is a user's primary key."""
+    stock = isinstance(throttle, (AnonRateThrottle, UserRateThrottle, ScopedRateThrottle))
+    return stock and not is_custom(type(throttle), "get_identity", "get_cache_key")
+
+
+def checked_rate(text: object, scope: Scope) -> str:
+    """The rate in its usual spelling."""
+    if not isinstance(text, str):
+        raise ValueError(f"A rate must be text such as '100/min', not {text!r}.")
+    spelt = "; ".join(map(str, parse_rates(text)))
+    for throttle in scope.throttles:
+        if reason := misfit(spelt, throttle):
+            raise ValueError(f"{type(throttle).__name__} cannot take this rate. {reason}")
+    return spelt
+
+
+def misfit(text: str, throttle: Throttle) -> str | None:
+    """Why the class cannot enforce this rate, if it cannot."""
+    plan = plan_of(throttle)
+    return _misfit(text, plan.algorithm, plan.keeps_own_list or plan.meter.holds_slot)
+
+
+@lru_cache(maxsize=1024)
+def _misfit(text: str, algorithm: str | None, plain_only: bool) -> str | None:
+    try:
+        rules = rules_of(rates_of(text), algorithm)
+    except ValueError as error:
+        return str(error)
+    if plain_only and (len(rules) > 1 or has_calendar(rules) or any(rule.burst != rule.limit for rule in rules)):
+        return "It can have only one limit, with no burst or calendar."
+    return None
+
+
+def is_stricter(text: str, throttle: Throttle) -> bool:
+    """Whether nobody could gain by being given this rate in place of the class's own."""
+    try:
+        new, old = rates_of(text), [(rate.limit, rate.expire) for rate in rates_of(throttle.rate)]
+    except ValueError:  # a function
+        return False
+    if getattr(throttle, "num_requests", None) is not None:
+        old.append((throttle.num_requests, throttle.duration * 1000))
+    return all(
+        any(rate.burst <= limit and rate.limit * period <= limit * rate.expire for rate in new) for limit, period in old
+    )

@@ -1,0 +1,128 @@
+"""Where one client stands: what it has used of each limit, and the overrides that bear on it."""
+
+from __future__ import annotations
+
+import ipaddress
+import logging
+from typing import Any, NamedTuple
+
+from django.db.models import Q
+from django.http import HttpRequest
+from rest_framework.views import APIView
+
+from ..engine.decision import Decision
+from ..engine.errors import StoreUnavailable
+from ..engine.records import PEEK, RESET, Mode
+from ..inspection import operations
+from ..throttling import bans, compat, pipeline
+from ..throttling.addresses import counted_as
+from ..throttling.base import SimpleRateThrottle
+from ..throttling.claim import Claim
+from ..throttling.classes import GlobalRateThrottle
+from ..throttling.conf import get_settings
+from ..throttling.exchange import Exchange, attach
+from ..throttling.plain import as_drf_request
+from .models import Kind, Override, database
+from .scopes import Scope, known_scopes
+from .targets import Target, is_digest, network_target, users_by_key
+
+logger = logging.getLogger("drf_throttles")
+
+
+class Standing(NamedTuple):
+    """In one scope."""
+
+    scope: str
+    limits: list[Decision]
+    counted_as: str = ""  # where that is not the client itself, but its team, say
+    problem: str = ""
+
+
+def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Standing]:
+    """In `scope`, or else in each that counts this client. With the mode RESET, forget what it has used."""
+    user = users_by_key([target.text]).get(target.text) if target.kind == Kind.USER else None
+    address = _counted_address(target)
+    found = []
+    for each in known_scopes().values():
+        if scope not in (None, each.name):
+            continue
+        try:
+            if target.kind == Kind.IDENTITY:
+                found.append(_of_identity(each, target.text, mode))
+            elif each.spelling:
+                found += [Standing(each.name, _by_name(each, user, mode))] if user else []
+            elif each.keeps_secrets:  # these run before anyone is a user
+                found += [Standing(each.name, _by_name(each, address, mode))] if address else []
+            elif user or address:
+                found.append(_as_if_asking(each, target, user, address, mode))
+        except StoreUnavailable:
+            found.append(Standing(each.name, [], problem="The store is down."))
+        except Exception as error:  # the project's hooks may want anything of a request
+            logger.debug("The console could not look into scope %r.", each.name, exc_info=True)
+            problem = f"Only a real request can tell: its class or rate function raised {type(error).__name__}."
+            found.append(Standing(each.name, [], problem=problem))
+    return [standing for standing in found if standing.limits or standing.problem]
+
+
+def _counted_address(target: Target) -> str | None:
+    """An address of the network, if all of that is one client."""
+    if target.kind != Kind.NETWORK:
+        return None
+    network = ipaddress.ip_network(target.text)
+    address, prefix = str(network.network_address), get_settings().IPV6_PREFIX
+    return address if network.subnet_of(ipaddress.ip_network(counted_as(address, prefix))) else None  # type: ignore[arg-type]
+
+
+def _truthful(throttles: list[SimpleRateThrottle]) -> list[SimpleRateThrottle]:
+    for throttle in throttles:  # an answer from this process's memory would mislead
+        throttle.on_store_error, throttle.shadow = "raise", False
+    return throttles
+
+
+def _by_name(scope: Scope, who: object, mode: Mode) -> list[Decision]:
+    return operations.apply(mode, _truthful(operations.throttles_for(scope.name, None)), who)
+
+
+def _of_identity(scope: Scope, identity: str, mode: Mode) -> Standing:
+    if is_digest(identity, scope.name) and not any(limit.used for limit in _by_name(scope, identity, PEEK)):
+        problem = "A digest does not lead to the counter. Give the identity itself to `manage.py throttles show`."
+        return Standing(scope.name, [], problem=problem)
+    return Standing(scope.name, _by_name(scope, identity, mode))
+
+
+def _as_if_asking(scope: Scope, target: Target, user: Any, address: str | None, mode: Mode) -> Standing:
+    """Put a made-up request to the classes, so that their own hooks and rate functions answer."""
+    claims = [claim for claim in _claims(scope, user, address) if claim.identity != "None"]
+    for claim in claims if mode is RESET else ():
+        claim.ask(RESET, bans.all_entries(claim))
+        if claim.plan.keeps_own_list:
+            compat.cache_of(claim.throttle).delete(f"{claim.plan.salt}{claim.key}")
+    limits = {(str(claim.key), limit.rate): limit for claim in claims for limit in claim.decision.limits}
+    others = {claim.identity for claim in claims} - {target.text}
+    return Standing(scope.name, list(limits.values()), ", ".join(sorted(others)))
+
+
+def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
+    plain, exchange = HttpRequest(), Exchange()
+    plain.method, plain.META, plain.user = "GET", {"REMOTE_ADDR": address}, user
+    exchange.peeking = True
+    attach(plain, exchange)
+    request = as_drf_request(plain)
+    view = APIView(request=request, args=(), kwargs={})
+    throttles = [throttle for throttle in scope.throttles if not isinstance(throttle, GlobalRateThrottle)]
+    for throttle in _truthful(throttles):
+        throttle.__init__()  # type: ignore[misc]
+        vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope.name
+    if throttles:
+        pipeline.check_all(throttles, request, view)
+    return list(exchange.claims.values())
+
+
+def overrides_on(target: Target, scope: str | None) -> list[Override]:
+    """Its own, those of the networks around it, and everyone's."""
+    texts = [target.text]
+    if target.kind == Kind.NETWORK:
+        network = ipaddress.ip_network(target.text)
+        texts += [network_target(str(network.supernet(new_prefix=size))).text for size in range(network.prefixlen)]
+    rows = Override.objects.using(database()).in_force().filter(Q(kind=target.kind, target__in=texts) | Q(target=""))
+    return list((rows if scope is None else rows.filter(scope__in=["", scope])).order_by("action", "scope"))

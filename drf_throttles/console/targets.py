@@ -1,0 +1,131 @@
+"""Whom an override is for, from whatever an operator gives."""
+
+from __future__ import annotations
+
+import enum
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, Final, NamedTuple
+
+from django.apps import apps
+from django.contrib.auth import get_user_model
+from django.core.exceptions import ObjectDoesNotExist, ValidationError
+
+from ..stores.base import digest
+from ..throttling import conf
+from ..throttling.addresses import counted_as, parse_address
+from ..throttling.identity import is_address
+from . import figures
+from .models import MAX_TARGET, Kind
+from .scopes import Scope, known_scopes
+from .tally import storable
+
+# So that a mistyped address is an error, and not an identity that never matches.
+_LIKE_AN_ADDRESS = re.compile(r"(\d+(\.\d*){2,}|[0-9a-fA-F]{0,4}(:[0-9a-fA-F.]{0,15}){2,})(/.*)?")
+_LIKE_A_DIGEST = re.compile(r"[\w-]{16}", re.ASCII)
+
+
+class Everyone(enum.Enum):
+    EVERYONE = "everyone"
+
+
+EVERYONE: Final = Everyone.EVERYONE
+
+
+class Target(NamedTuple):
+    kind: str
+    text: str
+    name: str = ""  # a user's
+
+    def __str__(self) -> str:
+        return self.name or self.text or "everyone"
+
+
+def target_of(who: object, scope: Scope | None) -> Target:
+    if isinstance(who, Target):
+        return who
+    if who is EVERYONE:
+        return Target(Kind.EVERYONE, "")
+    if hasattr(who, "is_authenticated"):
+        # Whoever is logging in is not a user yet.
+        return Target(Kind.IDENTITY, digest(scope.spelling(who))) if scope and scope.spelling else user_target(who)
+    text = "" if who is None else str(getattr(who, "pk", who))
+    if parse_address(text) or _LIKE_AN_ADDRESS.fullmatch(text.strip()):
+        return network_target(text)
+    if scope is None:
+        raise ValueError("That is not a user, an address or a network. For an identity, name the scope that counts it.")
+    return identity_target(text, scope)
+
+
+def user_target(user: Any) -> Target:
+    if user.pk is None:
+        raise ValueError("The user is anonymous, or has not been saved.")
+    name = str(user.get_username()) if hasattr(user, "get_username") else ""
+    return Target(Kind.USER, str(user.pk), name[:MAX_TARGET])
+
+
+def network_target(text: str) -> Target:
+    """A lone IPv6 address stands for the network that it is counted as."""
+    if text.count(":") > 1 and "[" not in text:
+        conf.network("The client", text.strip())  # or a mistyped end would pass for a port
+    if address := parse_address(text):
+        text = counted_as(address, conf.get_settings().IPV6_PREFIX)
+    network = conf.network("The client", text.strip())
+    first = str(parse_address(str(network.network_address)))
+    return Target(
+        Kind.NETWORK, first if network.prefixlen == 32 == network.max_prefixlen else f"{first}/{network.prefixlen}"
+    )
+
+
+def identity_target(text: str, scope: Scope) -> Target:
+    if not text.strip():
+        raise ValueError("The identity is empty.")
+    if scope.keeps_secrets and not (is_chain(text) or is_digest(text, scope.name)):
+        return Target(Kind.IDENTITY, digest(scope.spelling(text) if scope.spelling else text))
+    return Target(Kind.IDENTITY, storable(text))
+
+
+def is_chain(text: str) -> bool:
+    """Whether it is a whole forwarded header, which is counted where no proxies are configured."""
+    return "," in text and all(map(is_address, text.split(",")))
+
+
+def is_digest(text: str, scope: str) -> bool:
+    """A name can have a digest's length. All but one digest in 4,000 have a capital, and that one was shown."""
+    return bool(_LIKE_A_DIGEST.fullmatch(text)) and (text != text.lower() or figures.has_listed(text, scope))
+
+
+def targets_of(clients: list[figures.Heavy]) -> list[Target]:
+    """Whom each listed identity stands for."""
+    user_scopes = {scope.name for scope in known_scopes().values() if scope.counts_users}
+    users = users_by_key({client.identity for client in clients if client.scope in user_scopes})
+    found = []
+    for client in clients:
+        target = Target(Kind.IDENTITY, client.identity)
+        if client.scope in user_scopes and client.identity in users:
+            target = user_target(users[client.identity])
+        elif is_address(client.identity):
+            with suppress(ValueError):  # a prefix that is too long
+                target = network_target(client.identity)
+        found.append(target)
+    return found
+
+
+def user_named(name: str) -> Any:
+    users: Any = get_user_model()._default_manager  # noqa: SLF001 - public, despite its name
+    with suppress(ObjectDoesNotExist, ValidationError, ValueError):
+        return users.get_by_natural_key(name)
+    raise ValueError(f"There is no user named {name!r}.")
+
+
+def users_by_key(keys: Iterable[str]) -> dict[str, Any]:
+    """The users that exist, by the text of their primary keys."""
+    if not apps.is_installed("django.contrib.auth"):
+        return {}
+    model: Any = get_user_model()
+    field, valid = model._meta.pk, []  # noqa: SLF001
+    for key in keys:
+        with suppress(ValidationError):
+            valid.append(field.clean(key, None))
+    return {str(user.pk): user for user in model._default_manager.filter(pk__in=valid)}  # noqa: SLF001
