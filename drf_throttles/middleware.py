@@ -12,8 +12,9 @@ from django.db import connections
 from django.http import HttpRequest, HttpResponse
 from rest_framework.exceptions import Throttled
 
+from . import login
 from .engine.errors import RateLimitExceeded
-from .inspection import before_auth
+from .inspection import before_auth, routes
 from .throttling import headers, pipeline
 from .throttling.conf import get_settings
 from .throttling.exchange import WatchedExchange, attach, exchange_of, watched
@@ -28,7 +29,7 @@ class ThrottleMiddleware:
     async_capable = True
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
-        self._get_response = get_response
+        self._get_response = login.watch(get_response) if routes.login_route() else get_response
         self._async = iscoroutinefunction(get_response)
         if self._async:
             markcoroutinefunction(self)
@@ -90,6 +91,8 @@ def _is_refusal(response: Any) -> bool:
 
 
 def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> None:
+    for attempt in exchange.logins:
+        attempt.finish()
     if response is None:
         pipeline.settle_all(exchange, None)
         return

@@ -12,6 +12,8 @@ from config.settings import *  # noqa: F403
 # Most projects have no console, so a server has it only when asked. In pytest's own process, conftest.py turns it off.
 if "CONSOLE" not in os.environ and ("OVERRIDES" in os.environ or "pytest_django" not in sys.modules):
     INSTALLED_APPS.remove("drf_throttles.console")  # noqa: F405
+if "OVERRIDES" not in os.environ:
+    AUTHENTICATION_BACKENDS = ["django.contrib.auth.backends.ModelBackend"]  # a test that wants the guard adds it
 
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 LOGGING = {

@@ -8,6 +8,7 @@ import pytest
 from django.core import checks
 from django.urls import path
 from django.utils.module_loading import import_string
+from rest_framework.authentication import TokenAuthentication
 
 from drf_throttles import parse_rates, signals
 from drf_throttles.throttling import conf
@@ -18,7 +19,7 @@ from .servers import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = {page.stem: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SETTINGS = ["CACHES", "DRF_THROTTLES", "MIDDLEWARE", "REST_FRAMEWORK"]
+SETTINGS = ["AUTHENTICATION_BACKENDS", "CACHES", "DRF_THROTTLES", "MIDDLEWARE", "REST_FRAMEWORK"]
 
 
 def member(pk=1, **fields):
@@ -133,13 +134,21 @@ def test_recipes(run, serve, client, capsys):
     assert call(view_of(page.KeyThrottle), member(), auth="key")["X-RateLimit-Remaining"] == "9"
 
     metered = [page.DownloadThrottle, page.ListingThrottle, page.ReportThrottle]
-    serve(path("login/", page.Login.as_view()), *(path(f"{i}/", view_of(cls)) for i, cls in enumerate(metered)))
-    guesses = [client.post("/login/", {"username": "a", "password": "b"}) for _ in range(4)]
-    assert ([guess.status_code for guess in guesses], guesses[3]["Retry-After"]) == ([400, 400, 400, 429], "300")
+    serve(*(path(f"{i}/", view_of(cls)) for i, cls in enumerate(metered)))
     assert [client.get(f"/{i}/")["X-RateLimit-Remaining"] for i in range(3)] == ["49999989", "999", "1"]
 
     page.send_text("555", "hello")
     assert capsys.readouterr().out == "sending to 555\n"
+
+
+@pytest.mark.django_db
+def test_logins(run, serve, client):
+    page = run("logins")
+    guesses = [client.post("/admin/login/", {"username": "a", "password": "b"}) for _ in range(6)]
+    assert [guess.status_code for guess in guesses][-2:] == [200, 429]
+    serve(path("", view_of(page.BadTokenThrottle, authentication_classes=[TokenAuthentication])))
+    guesses = [client.get("/", headers={"Authorization": "Token wrong"}) for _ in range(4)]
+    assert ([guess.status_code for guess in guesses], guesses[3]["Retry-After"]) == ([401, 401, 401, 429], "300")
 
 
 def test_plain_views(run, serve, client):

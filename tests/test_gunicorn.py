@@ -102,6 +102,25 @@ def test_login_guard_and_an_operator_who_lifts_the_ban(api):
     assert count(race(api, "/login/", 1, 1, **login("right"))) == {200: 1}
 
 
+def test_of_200_parallel_guesses_at_one_account_five_are_checked(own_redis):
+    def alone(address, password):
+        body = json.dumps({"username": "pro", "password": password})
+        headers = {"Content-Type": "application/json", "X-Forwarded-For": address}
+        with connect(project) as connection:
+            return fetch(connection, "/login/", "POST", body, headers).status
+
+    project = Project(env={"REDIS_URL": own_redis.url, "NUM_PROXIES": "1"}, DRF_THROTTLES=STRICT)
+    project.manage("migrate")
+    project.manage("shell", "-c", SEED)
+    with project:
+        assert alone("198.51.100.1", "right") == 200
+        # A 400 is the view's answer to a password that it has checked.
+        assert Counter(in_threads(200, lambda i: alone(f"203.0.113.{i}", "wrong"))) == {400: 5, 429: 195}
+        assert [alone("198.51.100.1", "right"), alone("198.51.100.2", "right")] == [200, 429]
+        project.manage("throttles", "reset", "login_account", "Pro")
+        assert alone("198.51.100.2", "right") == 200
+
+
 def test_downloads_listings_and_uploads_are_metered(api):
     assert count(race(api, "/backup/", 1, 4)) == {200: 3, 429: 1}  # 400 kB each, of 1 MB
     assert count(race(api, "/contacts/", 1, 5)) == {200: 4, 429: 1}  # 50 records each, of 200

@@ -15,6 +15,7 @@ from ..engine.algorithms import Rule
 from ..throttling import compat, identity, reading
 from ..throttling.base import BaseThrottle, SimpleRateThrottle, own_cost
 from ..throttling.claiming import checked_cost
+from ..throttling.conf import get_settings
 from ..throttling.exchange import MIDDLEWARE
 from ..throttling.layers import ON_DRF_VIEW, marks_on
 from ..throttling.marks import MARK, functions_of
@@ -44,7 +45,26 @@ def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
             messages += _refusers_after_quota(declared)
         except ImproperlyConfigured as error:
             messages.append(say("E004", str(error), "Correct the class."))
+    if login := routes.login_route():
+        messages += _login_guard(login.name)
     return sound, messages
+
+
+def _login_guard(name: str) -> Messages:
+    if settings.AUTHENTICATION_BACKENDS[0] != name:
+        message = f"{name} is not first in AUTHENTICATION_BACKENDS, so it cannot stop guesses at the backends above it."
+        yield say("E011", message, "Move it to the top.")
+    if not has_middleware():
+        yield say("E012", f"{name} needs the middleware.", _MIDDLEWARE_HINT)
+    if len(settings.AUTHENTICATION_BACKENDS) == 1:
+        message = f"{name} is the only entry in AUTHENTICATION_BACKENDS, and it logs nobody in."
+        yield say("E013", message, "Add 'django.contrib.auth.backends.ModelBackend', or your own backend, after it.")
+    if not identity.proxies_configured(get_settings()):
+        message = (
+            f"{name} ignores forwarded headers, so behind a proxy all clients share one address's limit, "
+            "and a stranger's wrong passwords can lock an account's owner out."
+        )
+        yield say("W016", message, PROXY_HINT)
 
 
 def _can_be_planned(throttle: object) -> bool:
@@ -105,7 +125,7 @@ def _own_counting(cls: type) -> Messages:
 def _attributes(throttle: SimpleRateThrottle) -> Messages:
     name, plan = type(throttle).__name__, plan_of(throttle)
     checked_cost(throttle, own_cost(throttle))
-    if plan.needs_middleware and not has_middleware():
+    if plan.needs_middleware and not plan.meter.guards_login and not has_middleware():
         message = f"{name} acts before authentication or after the response, which needs the middleware."
         yield say("E005", message, _MIDDLEWARE_HINT)
     if (plan.ban_ms or plan.before_auth) and not identity.proxies_configured(plan.settings):

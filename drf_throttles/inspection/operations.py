@@ -11,10 +11,10 @@ from ..engine.decision import Decision, answer_of, summarise
 from ..engine.records import PEEK, RESET, Mode
 from ..engine.rules import RateLike
 from ..limiter.sandbox import sandbox
-from ..throttling import bans, claiming, compat, pipeline
+from ..throttling import bans, claiming, compat, logins, pipeline
 from ..throttling.addresses import counted_as, parse_address
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim, key_of
+from ..throttling.claim import Claim, identity_in, key_of
 from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
 from ..throttling.overrides import Action, ByName, restore_rate
 from ..throttling.plan import plan_of
@@ -97,6 +97,8 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
     found: dict[Hashable, Decision] = {}  # classes may share a counter
     for throttle in throttles:
         counted = _key(throttle, identity) if key is None else compat.counted_text(key)
+        if mode is RESET and isinstance(throttle, logins.LoginAccountThrottle):
+            logins.reset_known_addresses(throttle, identity_in(counted, throttle))
         for claim in _claims(mode, throttle, counted, identity):
             if mode is RESET:
                 claim.ask(RESET, bans.all_entries(claim))
@@ -110,6 +112,8 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
 def _key(throttle: SimpleRateThrottle, identity: object) -> str:
     if type(throttle).get_identity is GlobalRateThrottle.get_identity:
         return key_of(throttle, "all")
+    if spelling := throttle.drf_throttles_meter.spelling:
+        return key_of(throttle, spelling(identity))
     if address := parse_address(identity):
         return key_of(throttle, counted_as(address, plan_of(throttle).settings.IPV6_PREFIX))
     return key_of(throttle, getattr(identity, "pk", identity))

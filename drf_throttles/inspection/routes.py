@@ -10,8 +10,10 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
 from django.urls import URLResolver, get_resolver
 from django.utils.functional import LazyObject, cached_property
+from django.utils.module_loading import import_string
 from rest_framework import throttling as drf
 
 from ..stores.base import Store
@@ -77,6 +79,19 @@ def routes() -> Iterator[Route]:
             for method in _plain_methods(callback):
                 if view := plain_view(callback, method):
                     yield Route(path, method, view)
+    if login := login_route():
+        yield login
+
+
+def login_route() -> Route | None:
+    """The login guard, which has no URL, as a route. Its view's name is its entry in AUTHENTICATION_BACKENDS."""
+    for path in settings.AUTHENTICATION_BACKENDS:
+        with suppress(ImportError, ImproperlyConfigured):  # another's backend, which Django will report
+            if not path.startswith("django.") and hasattr(backend := import_string(path), "drf_throttles_classes"):
+                view = PlainView(path)
+                view.throttle_classes = backend.drf_throttles_classes
+                return Route("(every login)", "ANY", view)
+    return None
 
 
 def _plain_methods(callback: Any) -> list[str]:

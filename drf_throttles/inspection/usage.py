@@ -26,7 +26,9 @@ __all__ = ["decisions", "usage"]
 
 def decisions(request: HttpRequest | Request) -> list[Decision]:
     """One `Decision` for each limit that has been enforced on this request."""
-    return limits_in(exchange_of(request).claims.values())
+    claims = exchange_of(request).claims.values()
+    # The login guard's figures tell of other people's attempts, so they show only as the reason for a refusal.
+    return limits_in(claim for claim in claims if claim.refused or not claim.plan.meter.guards_login)
 
 
 def usage(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 from django.core.exceptions import ImproperlyConfigured
+from rest_framework.exceptions import APIException
 
 from .claim import Claim
 from .parents import Throttle
@@ -27,12 +28,25 @@ class Exchange:
         return [claim for claim in self.claims.values() if claim.view is view]
 
 
+class Login(Protocol):
+    """A password that the login guard has seen."""
+
+    refusal: APIException | None
+
+    @property
+    def succeeded(self) -> bool: ...
+
+    def finish(self) -> None:
+        """Settle it. A second call does nothing."""
+
+
 class WatchedExchange(Exchange):
     """Of a request that goes through the middleware."""
 
     early = False  # authentication has not run yet
     routed: object = None  # the class of the view that the URLconf chose
     bytes_sent = 0
+    logins: Sequence[Login] = ()
 
     def __init__(self) -> None:
         super().__init__()

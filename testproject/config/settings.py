@@ -29,6 +29,7 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
 ]
+AUTHENTICATION_BACKENDS = ["drf_throttles.login.LoginGuard", "django.contrib.auth.backends.ModelBackend"]
 
 TEMPLATES = [
     {

@@ -88,7 +88,8 @@ class Command(BaseCommand):
                 self.stderr.write(f"{name} makes its own keys; this assumes its cache_format. If not, give --key.")
         decisions = operations.apply(PEEK, throttles, identity, key)
         if decisions and all(decision.remaining == decision.limit for decision in decisions):
-            self.stderr.write("Nothing is counted for this identity. A user is named by primary key, not by name.")
+            hint = "" if throttles[0].drf_throttles_meter.spelling else " A user is named by primary key, not by name."
+            self.stderr.write(f"Nothing is counted for this identity.{hint}")
         if action == "reset":
             decisions = operations.apply(RESET, throttles, identity, key)
         identity, limits = identity or key, list(map(_limit, decisions))
