@@ -166,7 +166,8 @@ class DatabaseNode(CasNode):
             if not was_open:
                 self._connect()
             savepoint = transaction.atomic(self.alias) if connection.in_atomic_block else nullcontext()
-            with savepoint, connection.cursor() as cursor:
+            # Some versions of django-tenants set the search path on the bare driver, and let its errors through.
+            with connection.wrap_database_errors, savepoint, connection.cursor() as cursor:
                 cursor.execute(statement, params)
                 self._workers.progressed()
                 return _Result(cursor.fetchall() if cursor.description else (), cursor.rowcount)

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ..engine.errors import StoreUnavailable
+from .forks import after_fork
 
 T = TypeVar("T")
 
@@ -29,6 +30,7 @@ class Workers:
         self._lifetime = lifetime
         self.idle_seconds = IDLE_SECONDS
         self._start()
+        after_fork(self._start)
 
     def _start(self) -> None:
         self._pid = os.getpid()
@@ -40,7 +42,7 @@ class Workers:
 
     def run(self, job: Callable[[], T], timeout: float) -> T:
         """Waiting in line is not an outage: give up only when no job has made progress for `timeout`."""
-        if self._pid != os.getpid():
+        if self._pid != os.getpid():  # some servers fork without running Python's hooks
             self._start()
         future: Future[T] = Future()
         with self._lock:

@@ -6,8 +6,10 @@ from contextlib import suppress
 import pytest
 import redis
 from django.core.cache import cache, caches
+from django.urls import path
+from rest_framework.response import Response
 
-from drf_throttles import AsyncLimiter, Limiter
+from drf_throttles import AsyncLimiter, ConcurrencyThrottle, Limiter
 from drf_throttles.engine.records import CHARGE, Answer
 from drf_throttles.stores import breaker, fallback
 
@@ -101,6 +103,13 @@ def test_a_ban_that_was_lifted_does_not_come_back(use_store, own_redis):
     assert call(view).status_code == 200
     own_redis.kill()
     assert statuses(view, 2) == [200, 429]
+
+
+def test_a_slot_that_is_given_back_in_an_outage_is_free(use_store, own_redis, serve, client):
+    use_store(setups.cache(REDIS, own_redis.url), ON_STORE_ERROR="local")
+    cls = throttle(ConcurrencyThrottle, max_in_flight=1)
+    serve(path("", view_of(cls, get=lambda *_: Response(own_redis.kill()))))
+    assert [client.get("/").status_code for _ in range(3)] == [200] * 3
 
 
 def test_a_reset_in_an_outage_is_not_undone_by_what_was_known(own_redis):
