@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import asyncio
-import threading
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
-from django.db import connections
 from django.http import HttpRequest, HttpResponse
 from rest_framework.exceptions import Throttled
 
 from . import login
 from .engine.errors import RateLimitExceeded
 from .inspection import before_auth, routes
-from .throttling import headers, pipeline
+from .throttling import headers, pipeline, streams
 from .throttling.conf import get_settings
 from .throttling.exchange import WatchedExchange, attach, exchange_of, watched
 from .throttling.pages import refusal_page
@@ -56,7 +54,9 @@ class ThrottleMiddleware:
         finally:
             # When the client hangs up, the view's thread may still be at work. This queues behind it.
             if response is None or _has_work(exchange, response):
-                await asyncio.shield(sync_to_async(_finish)(exchange, request, response))
+                stream = await asyncio.shield(sync_to_async(_finish)(exchange, request, response))
+                if stream:
+                    stream.close_if_task_fails()
         return response
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
@@ -90,66 +90,25 @@ def _is_refusal(response: Any) -> bool:
     return response is not None and response.status_code == 429 and getattr(response, "exception", False)
 
 
-def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> None:
+def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> streams.Counted | None:
+    """Settle the request's claims, or else return the body that will."""
     for attempt in exchange.logins:
         attempt.finish()
     if response is None:
         pipeline.settle_all(exchange, None)
-        return
+        return None
+    if exchange.guessed:
+        before_auth.refund_guesses(exchange, response.status_code)
+    stream = None
     views = {id(claim.view): claim.view for claim in exchange.claims.values()}.values()
     for view in views if _is_refusal(response) else ():
         pipeline.spare(exchange, view)
     if not response.streaming:
-        exchange.bytes_sent = 0 if request.method == "HEAD" else len(response.content)
+        exchange.bytes_sent = 0 if str(request.method).upper() == "HEAD" else len(response.content)
         pipeline.settle_all(exchange, response)
     elif any(claim.unsettled and claim.plan.settles for claim in exchange.to_settle):
-        response.streaming_content = (_AsyncStream if response.is_async else _Stream)(exchange, response)
+        stream = streams.settle_later(exchange, request, response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
     for view in views:
         headers.write(response, headers.quota_headers(exchange.claims.values(), view))
-
-
-class _Counted:
-    """A response body that counts its bytes, and settles at its end or when Django closes it."""
-
-    def __init__(self, exchange: WatchedExchange, response: Any) -> None:
-        self._exchange = exchange
-        self._response = response
-        self._chunks = response.streaming_content
-        self._unsettled = threading.Lock()
-
-    def close(self) -> None:
-        if self._unsettled.acquire(blocking=False):
-            pipeline.settle_all(self._exchange, self._response)
-
-
-class _Stream(_Counted):
-    def __iter__(self) -> Iterator[bytes]:
-        try:
-            for chunk in self._chunks:
-                self._exchange.bytes_sent += len(chunk)
-                yield chunk
-        finally:
-            self.close()
-
-
-class _AsyncStream(_Counted):
-    async def __aiter__(self) -> AsyncIterator[bytes]:
-        # When the client hangs up, Django cancels this task and closes nothing.
-        task = asyncio.current_task()
-        assert task is not None
-        task.add_done_callback(self._abandoned)
-        async for chunk in self._chunks:
-            self._exchange.bytes_sent += len(chunk)
-            yield chunk
-        task.remove_done_callback(self._abandoned)
-        await sync_to_async(self.close)()
-
-    def _abandoned(self, task: asyncio.Task[Any]) -> None:
-        threading.Thread(target=self._close_alone, name="drf-throttles").start()
-
-    def _close_alone(self) -> None:
-        try:
-            self.close()
-        finally:
-            connections.close_all()
+    return stream

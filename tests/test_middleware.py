@@ -103,7 +103,7 @@ def test_get_throttles_may_look_at_the_user(guarded, browse):
     guard = throttle(rate="2/min", before_auth=True)
     guarded(guard, get_throttles=lambda self: [guard()] * self.request.user.pk)
     assert [browse(**login(password)).status_code for password in ("right", "wrong", "right")] == [200, 401, 429]
-    guarded(get_throttles=lambda self: [guard()] * self.request.user.pk)
+    guarded(get_throttles=lambda self: [guard()] if self.request.user.is_authenticated else [])
     with pytest.raises(ImproperlyConfigured, match="throttle_classes"):
         Client().get("/", **login("right"))
 

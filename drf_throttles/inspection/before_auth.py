@@ -2,36 +2,52 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from django.core.exceptions import PermissionDenied
 from django.db import connections
-from django.http import Http404, HttpRequest, RawPostDataException
+from django.http import Http404, HttpRequest
 from rest_framework.exceptions import APIException
 from rest_framework.renderers import JSONRenderer
 from rest_framework.request import Request
-from rest_framework.settings import api_settings
 from rest_framework.views import APIView
 
+from ..throttling import bodies
 from ..throttling.base import BaseThrottle, early_classes
+from ..throttling.claim import claim_of
 from ..throttling.combined import wants_before_auth
 from ..throttling.exchange import WatchedExchange
-from ..throttling.pipeline import check_all
-from .routes import make_view
+from ..throttling.pipeline import check_all, give_back
+from ..throttling.plain import anonymous_user
+from .routes import flatten, make_view, mentioned_throttles
+
+logger = logging.getLogger("drf_throttles")
 
 
 class _EarlyRequest(Request):
     """Anonymous, and leaves the real request as it found it."""
 
+    _rewind: Callable[[], None] | None = None
+
     def _not_authenticated(self) -> None:
-        anonymous: Any = api_settings.UNAUTHENTICATED_USER
-        vars(self).update(_authenticator=None, _user=anonymous() if anonymous else None, _auth=None)
+        vars(self).update(_authenticator=None, _user=anonymous_user(), _auth=None)
 
     def _load_stream(self) -> None:
-        with suppress(RawPostDataException):
-            _ = self._request.body  # kept in memory, for the view to read again
+        self._rewind = bodies.keep(self._request)
         super()._load_stream()  # type: ignore[misc]
+
+    def put_back(self) -> None:
+        """The view will parse a large body again, so the temporary files that were made of it can go."""
+        if self._rewind:
+            self._rewind()
+            files = vars(self).get("_files")
+            for listed in dict.values(files) if isinstance(files, dict) else ():
+                for file in listed if isinstance(listed, list) else [listed]:
+                    file.close()
 
 
 def may_apply(callback: Any) -> bool:
@@ -62,11 +78,8 @@ def check(exchange: WatchedExchange, http_request: HttpRequest, callback: Any, a
         _set_up(view, request, http_request, args, kwargs)
     try:
         throttles = list(filter(wants_before_auth, view.get_throttles()))
-    except Exception:
-        classes = vars(view).get("throttle_classes", type(view).throttle_classes)
-        throttles = [cls() for cls in _declared(classes)]
-    if not throttles:
-        return None
+    except Exception as error:
+        throttles = _all_guards(exchange, view, error)
     exchange.early = True
     try:
         if waits := check_all(throttles, request, view):
@@ -75,7 +88,38 @@ def check(exchange: WatchedExchange, http_request: HttpRequest, callback: Any, a
         return _answer(view, request, refusal)
     finally:
         exchange.early = False
+        request.put_back()
     return None
+
+
+def _all_guards(exchange: WatchedExchange, view: Any, error: Exception) -> list[Any]:
+    """Any that `get_throttles` might have returned. A client may have made it raise, so none can be left out."""
+    guards = [cls() for cls in _declared(vars(view).get("throttle_classes", type(view).throttle_classes))]
+    declared = set(map(type, flatten(guards, view)))
+    named = {type(each): each for each in mentioned_throttles(view) if wants_before_auth(each)}
+    exchange.guessed = guessed = [guard for cls, guard in named.items() if cls not in declared]
+    for guard in guessed:
+        guard.__init__()
+    if guessed or not guards:
+        _warn_once(f"{type(view).__module__}.{type(view).__name__}", type(error).__name__)
+    return guards + guessed
+
+
+def refund_guesses(exchange: WatchedExchange, status: int) -> None:
+    """The view did not want these guards, unless the request failed before it could say."""
+    if status not in (400, 401, 403):
+        for claim in filter(None, map(claim_of, exchange.guessed)):
+            give_back(claim)
+
+
+@lru_cache(maxsize=256)
+def _warn_once(view: str, kind: str) -> None:
+    logger.warning(
+        "%s.get_throttles raised %s before authentication. Only the before_auth classes that its code names, "
+        "or that are in throttle_classes, can count such requests.",
+        view,
+        kind,
+    )
 
 
 def _set_up(view: Any, request: Any, http_request: HttpRequest, args: Any, kwargs: Any) -> None:

@@ -46,6 +46,7 @@ class WatchedExchange(Exchange):
     early = False  # authentication has not run yet
     routed: object = None  # the class of the view that the URLconf chose
     bytes_sent = 0
+    guessed: Sequence[Throttle] = ()  # ran before authentication, and the view has not asked for them since
     logins: Sequence[Login] = ()
 
     def __init__(self) -> None:

@@ -7,7 +7,13 @@ import traceback
 from functools import lru_cache
 from typing import Any
 
-from django.core.exceptions import ImproperlyConfigured, PermissionDenied
+from django.core.exceptions import (
+    ImproperlyConfigured,
+    PermissionDenied,
+    RequestDataTooBig,
+    TooManyFieldsSent,
+    TooManyFilesSent,
+)
 from django.http import Http404
 from rest_framework.exceptions import APIException, ParseError, UnsupportedMediaType
 from rest_framework.request import Empty
@@ -19,7 +25,7 @@ from .headers import publish
 from .parents import Throttle
 from .plan import Plan
 
-BAD_BODY = (ParseError, UnsupportedMediaType)
+BAD_BODY = (ParseError, UnsupportedMediaType, RequestDataTooBig, TooManyFieldsSent, TooManyFilesSent)
 
 logger = logging.getLogger("drf_throttles")
 
@@ -38,6 +44,8 @@ def ran_early(throttle: Throttle, exchange: WatchedExchange, view: object) -> bo
         )
     if earlier is None or earlier.scope != throttle.scope:  # as when one view calls another
         return False
+    if exchange.guessed:
+        exchange.guessed = [guard for guard in exchange.guessed if guard is not earlier]
     if claim := claim_of(earlier):
         throttle.drf_throttles_claim, throttle.key, throttle.now = claim, earlier.key, earlier.now
         claim.view = view
@@ -50,8 +58,9 @@ def forgives(throttle: Throttle, plan: Plan, request: Any, error: Exception) -> 
     deliberate = (APIException, Http404, PermissionDenied, ImproperlyConfigured, NotImplementedError)
     if isinstance(error, deliberate) and not isinstance(error, BAD_BODY):
         return False
-    read_body = getattr(request, "_full_data", Empty) is not Empty
-    if not (plan.before_auth or (read_body and reading.is_custom(type(throttle), "get_identity"))):
+    read_body = isinstance(error, BAD_BODY) or getattr(request, "_full_data", Empty) is not Empty
+    is_guard = plan.counted_statuses or plan.ban_ms or reading.is_custom(type(throttle), "get_identity")
+    if not (plan.before_auth or (read_body and is_guard)):  # a class written for DRF raises as it did there
         return False
     place = traceback.extract_tb(error.__traceback__)[-1]
     _log_once(type(throttle).__name__, type(error).__name__, f"{place.filename}:{place.lineno}")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping, Sized
-from tempfile import SpooledTemporaryFile
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
 
 from ..engine.rates import MAX_COUNT, Rate
+from . import bodies
 from .base import own_cost
 from .classes import UserRateThrottle
 from .exchange import exchange_of, watched
@@ -28,17 +27,7 @@ class BandwidthRateThrottle(UserRateThrottle):
     drf_throttles_meter = Meter("content-bytes")
 
     def get_cost(self, request: Request, view: APIView) -> int:
-        body = getattr(getattr(request, "_request", request), "_stream", None)
-        if hasattr(request, "scope") and isinstance(body, SpooledTemporaryFile) and not body.closed:
-            # Under ASGI the whole body has arrived, and may have come with no Content-Length.
-            position = body.tell()
-            size: int = body.seek(0, io.SEEK_END)
-            body.seek(position)
-            return size
-        try:
-            return min(max(int(request.META.get("CONTENT_LENGTH") or 0), 0), MAX_COUNT + 1)
-        except ValueError:
-            return 0  # Django reads no body then
+        return min(bodies.size_of(getattr(request, "_request", request)), MAX_COUNT + 1)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
         return super().get_final_cost(request, response) + watched(exchange_of(request), self).bytes_sent

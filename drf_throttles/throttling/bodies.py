@@ -1,0 +1,59 @@
+"""A request's body: its size, and reading it ahead of the view. Django has no public way to either."""
+
+from __future__ import annotations
+
+import io
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack
+from tempfile import SpooledTemporaryFile
+
+from django.conf import settings
+from django.core.exceptions import RequestDataTooBig
+from django.http import HttpRequest, RawPostDataException
+
+
+def size_of(request: HttpRequest) -> int:
+    """The bytes that have arrived or are announced. A body sent in chunks has no Content-Length."""
+    state = vars(request)
+    try:
+        size = int(request.META.get("CONTENT_LENGTH") or 0)
+    except ValueError:
+        size = 0  # Django reads no body then
+    if isinstance(stream := state.get("_stream"), SpooledTemporaryFile) and not stream.closed:  # as under ASGI
+        position = stream.tell()
+        size = max(size, stream.seek(0, io.SEEK_END))
+        stream.seek(position)
+    return max(size, len(state.get("_body", b"")))
+
+
+def keep(request: HttpRequest) -> Callable[[], None] | None:
+    """Make the body readable twice. If it is too large for memory, return what rewinds it for the view."""
+    try:
+        _ = request.body
+    except RawPostDataException:  # a middleware has parsed the form, which DRF then takes from Django
+        return None
+    except RequestDataTooBig:
+        state = vars(request)
+        if not isinstance(state["_stream"], SpooledTemporaryFile):
+            _spool(request)
+
+        def rewind() -> None:
+            state.pop("_files", None)
+            state.pop("_post", None)
+            state["_stream"].seek(0)
+            state["_read_started"] = False
+
+        rewind()
+        return rewind
+    return None
+
+
+def _spool(request: HttpRequest) -> None:
+    with ExitStack() as stack:
+        file = stack.enter_context(
+            SpooledTemporaryFile(settings.FILE_UPLOAD_MAX_MEMORY_SIZE or 1, dir=settings.FILE_UPLOAD_TEMP_DIR)
+        )
+        shutil.copyfileobj(request, file)
+        stack.callback(request.close)
+        vars(request).update(_stream=file, close=stack.pop_all().close)  # Django calls it when the response ends
