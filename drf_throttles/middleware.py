@@ -1,4 +1,4 @@
-"""`ThrottleMiddleware`, for limits that act before authentication or after the response."""
+"""`ThrottleMiddleware`, for limits that act before authentication, inside a view or after the response."""
 
 from __future__ import annotations
 

@@ -255,16 +255,23 @@ def test_a_view_that_takes_the_refusal_for_an_error_still_answers_429(status):
 
 
 @pytest.mark.parametrize("options", [{}, {"ALL_OR_NOTHING": True}])
-def test_many_passwords_in_one_request(serve, client, settings, options):
+@pytest.mark.parametrize(("right", "wrong"), [(0, 5), (40, 32)])
+def test_many_passwords_in_one_request(serve, client, settings, options, right, wrong):
     def batch(request):
-        for password in ["right"] * 40 + ["wrong"] * 40:
+        for password in ["right"] * right + ["wrong"] * 40:
             auth.authenticate(request, username="dana", password=password)
 
     settings.DRF_THROTTLES = options
     serve(path("", batch))
     assert [client.get("/").status_code for _ in range(2)] == [429, 429]
-    assert Backend.checked.count("right") == 40
-    assert 5 <= Backend.checked.count("wrong") <= 5 + 32
+    assert Backend.checked == ["right"] * right + ["wrong"] * wrong
+
+
+def test_a_failure_stays_one_though_a_throttle_then_refuses_the_request(serve, settings):
+    settings.DRF_THROTTLES = {"ALL_OR_NOTHING": True}
+    closed = throttle_view("0/min")(own_login)
+    serve(path("own/", lambda request: own_login(request) and closed(request)))
+    assert (codes(2), used()) == ([429, 429], (2, 2))
 
 
 def test_a_known_address_has_a_counter_of_its_own(throttle_clock):
