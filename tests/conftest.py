@@ -91,6 +91,28 @@ def cluster():
 
 
 @pytest.fixture(scope="session")
+def cluster_endpoint():
+    """One server in cluster mode with every slot, as serverless hosts give."""
+    with servers.Redis("--cluster-enabled", "yes", port=servers.cluster_port()) as server:
+        server("CLUSTER", "ADDSLOTS", *range(16384))
+        servers.until(lambda: b"state:ok" in server("CLUSTER", "INFO"))
+        yield server
+
+
+@pytest.fixture(scope="session")
+def twemproxy():
+    with servers.Redis() as first, servers.Redis() as second, servers.Twemproxy([first, second]) as proxy:
+        yield proxy
+
+
+@pytest.fixture(scope="session")
+def scriptless_redis():
+    with servers.Redis() as server:
+        server("ACL", "SETUSER", "default", "-@scripting")
+        yield server
+
+
+@pytest.fixture(scope="session")
 def certificates(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
     authority = trustme.CA()

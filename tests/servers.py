@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -44,6 +45,16 @@ def free_port():
                 return port
 
 
+def cluster_port():
+    """A port whose cluster bus, which before Redis 7 is always 10,000 higher, is free too."""
+    while True:
+        port = free_port()
+        with suppress(OSError), socket.create_server((HOST, port + 10_000)):
+            if port < 22_000 and port + 10_000 not in _given:
+                _given.add(port + 10_000)
+                return port
+
+
 def until(condition, seconds=30, errors=()):
     deadline = time.monotonic() + seconds
     while True:
@@ -57,8 +68,8 @@ def until(condition, seconds=30, errors=()):
 class Server:
     user = None
 
-    def __init__(self):
-        self.port = free_port()
+    def __init__(self, port=None):
+        self.port = port or free_port()
         self.folder = Path(tempfile.mkdtemp(prefix="throttles-"))
         self.env = dict(os.environ)
         self.process = None
@@ -137,9 +148,9 @@ def redis_program():
 
 
 class Redis(Server):
-    def __init__(self, *options, password=None):
+    def __init__(self, *options, password=None, port=None):
         self.program = redis_program()
-        super().__init__()
+        super().__init__(port)
         self.options = [*options, *(["--requirepass", password] if password else [])]
         self.password = password
         self.url = f"redis://{HOST}:{self.port}/0"
@@ -211,18 +222,18 @@ def replicated():
 def cluster(replicas=0, node_timeout=15000):
     """Three primaries, then replicas of the first."""
     with ExitStack() as stack:
-        nodes, buses = [], [free_port() for _ in range(3 + replicas)]
-        for bus in buses:
-            options = ["--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-node-timeout", node_timeout]
+        nodes = []
+        for _ in range(3 + replicas):
+            options = ["--cluster-enabled", "yes", "--cluster-node-timeout", node_timeout]
             options += ["--cluster-require-full-coverage", "no", "--repl-diskless-sync-delay", 0]
-            nodes.append(stack.enter_context(Redis(*options)))
+            nodes.append(stack.enter_context(Redis(*options, port=cluster_port())))
         for index, node in enumerate(nodes):
             node("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
             if index < 3:
                 node("CLUSTER", "ADDSLOTS", *range(index * 16384 // 3, (index + 1) * 16384 // 3))
         for index, node in enumerate(nodes):
-            for other, bus in zip(nodes[:index], buses, strict=False):
-                node("CLUSTER", "MEET", HOST, other.port, bus)
+            for other in nodes[:index]:
+                node("CLUSTER", "MEET", HOST, other.port)
         for node in nodes:
             until(lambda n=node: b"state:ok" in n("CLUSTER", "INFO") and len(n("CLUSTER", "SLOTS")) == 3)
         for node in nodes[3:]:
@@ -236,6 +247,58 @@ def cluster(replicas=0, node_timeout=15000):
 
 def cluster_url(nodes):
     return "redis+cluster://" + ",".join(f"{HOST}:{node.port}" for node in nodes)
+
+
+class Twemproxy(Server):
+    def __init__(self, shards):
+        self.program = program("nutcracker")
+        super().__init__()
+        self.url = f"redis://{HOST}:{self.port}/0"
+        pool = f"listen: {HOST}:{self.port}\n  redis: true\n  hash: murmur\n  servers:\n"
+        members = "".join(f"    - {HOST}:{shard.port}:1\n" for shard in shards)
+        (self.folder / "proxy.yml").write_text(f"pool:\n  {pool}{members}")
+
+    def command(self):
+        return [self.program, "-c", self.folder / "proxy.yml", "-a", HOST, "-s", free_port()]
+
+
+class Relay:
+    """One address in front of a Redis, as a load balancer or a DNS name is. New connections go to `target`."""
+
+    def __init__(self, target):
+        self.target = target
+        self._listener = socket.create_server((HOST, 0))
+        self.url = f"redis://{HOST}:{self._listener.getsockname()[1]}/0"
+        self._sockets, self._silent = [], set()
+
+    def __enter__(self):
+        threading.Thread(target=self._accept, daemon=True).start()
+        return self
+
+    def __exit__(self, *exception):
+        for each in self._listener, *self._sockets:
+            with suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+            each.close()
+
+    def silence(self):
+        """Drop all that the present connections send, without closing them, and say how many they are."""
+        self._silent = set(self._sockets)
+        return len(self._silent) // 2
+
+    def _accept(self):
+        with suppress(OSError):
+            while True:
+                pair = self._listener.accept()[0], socket.create_connection((HOST, self.target.port))
+                self._sockets += pair
+                for ends in pair, pair[::-1]:
+                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+
+    def _carry(self, source, sink):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                if source not in self._silent:
+                    sink.sendall(data)
 
 
 class Memcached(Server):

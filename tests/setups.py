@@ -1,11 +1,17 @@
 """Every supported store, as the settings that select it. `get` fetches a fixture."""
 
+import redis
+
 from .servers import HOST, cluster_url
 
 REDIS = "django.core.cache.backends.redis.RedisCache"
 DJANGO_REDIS = "django_redis.cache.RedisCache"
 VALKEY = "django_valkey.cache.ValkeyCache"
 BUILT_IN = "django.core.cache.backends."
+PARTS = "tests.stores.parts."
+
+# twemproxy hangs up on HELLO and CLIENT SETINFO.
+NO_GREETING = {"driver_info": None} if redis.VERSION >= (7, 2) else {"lib_name": None, "lib_version": None}
 
 
 def cache(backend, location="", **options):
@@ -22,12 +28,12 @@ def database(get, fixture):
     return {**config, "DATABASES": {alias: settings}, "DATABASE_ROUTERS": [f"tests.backends.{alias.title()}Router"]}
 
 
-def sentinel_cache(get, package, backend):
+def sentinel_cache(get, package, backend, factory=None):
     return cache(
         backend,
         f"{package.removeprefix('django_')}://main/0",
         CLIENT_CLASS=f"{package}.client.SentinelClient",
-        CONNECTION_FACTORY=f"{package}.pool.SentinelConnectionFactory",
+        CONNECTION_FACTORY=factory or f"{package}.pool.SentinelConnectionFactory",
         SENTINELS=[(HOST, get("replicated")[2].port)],
     )
 
@@ -61,6 +67,13 @@ STORES = {
     ),
     "url-sentinel": lambda get: store(f"redis+sentinel://{HOST}:{get('replicated')[2].port}/main/1"),
     "url-cluster": lambda get: store(cluster_url(get("cluster"))),
+    "own-client": lambda get: cache(PARTS + "Backend", get("redis_server").url),
+    "own-shards": lambda get: cache(DJANGO_REDIS, shards(get), CLIENT_CLASS=PARTS + "Shards"),
+    "own-sentinel": lambda get: sentinel_cache(get, "django_redis", DJANGO_REDIS, PARTS + "SentinelFactory"),
+    "own-cluster": lambda get: cache(PARTS + "ClusterBackend", get("cluster")[0].url),
+    "cluster-endpoint": lambda get: cache(REDIS, get("cluster_endpoint").url),
+    "twemproxy": lambda get: cache(REDIS, get("twemproxy").url, protocol=2, **NO_GREETING),
+    "no-scripts": lambda get: cache(REDIS, get("scriptless_redis").url),
     "pymemcache": lambda get: cache(BUILT_IN + "memcached.PyMemcacheCache", get("memcached").location),
     "pylibmc": lambda get: cache(BUILT_IN + "memcached.PyLibMCCache", get("pylibmc_server").location),
     "sqlite": lambda get: database(get, "sqlite_alias"),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import NamedTuple
 
 from django.core.exceptions import ImproperlyConfigured
 
 from ..engine.rules import rates_of
+from ..stores.base import Store
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.plan import plan_of
 from ..throttling.rates import function_of
@@ -34,11 +36,13 @@ class Listed(NamedTuple):
     limits: Limits
 
 
-def listed_routes() -> list[Listed]:
+def listed_routes(name_store: Callable[[Store], str] = attrgetter("label")) -> list[Listed]:
     """One for each route, or several where its methods differ in their limits."""
     methods: dict[tuple[str, str, Limits], list[str]] = {}
     for route in routes.routes():
-        throttles = [_describe(each) for each in routes.declared_throttles(route.view) if _counts(each, route.method)]
+        throttles = [
+            _describe(each, name_store) for each in routes.declared_throttles(route.view) if _counts(each, route.method)
+        ]
         limits = Limits(tuple(throttles), routes.chooses_throttles(route.view))
         methods.setdefault((route.path, route.name, limits), []).append(route.method)
     found = [Listed(path, view, names, limits) for (path, view, limits), names in methods.items()]
@@ -74,9 +78,9 @@ def _counts(throttle: object, method: str) -> bool:
     return not isinstance(throttle, SimpleRateThrottle) or method in (plan_of(throttle).methods or [method])
 
 
-def _describe(throttle: object) -> Limit:
+def _describe(throttle: object, name_store: Callable[[Store], str]) -> Limit:
     other = "DRF's own, not exact" if routes.is_left_on_drf(throttle) else "its own"
-    store = routes.store_of(throttle).label if isinstance(throttle, SimpleRateThrottle) else other
+    store = name_store(routes.store_of(throttle)) if isinstance(throttle, SimpleRateThrottle) else other
     return Limit(type(throttle).__name__, getattr(throttle, "scope", None), rate_in_words(throttle), store)
 
 

@@ -5,16 +5,18 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
+from django.core.checks import CheckMessage
 from django.db import connections
 
-from ..engine.errors import StoreUnavailable
 from ..engine.grammar import DAY
 from ..stores.base import Store
 from ..stores.cas import CasStore
 from ..stores.database import DatabaseNode
 from ..stores.memcached import MemcachedNode
 from ..stores.plain import PlainNode
-from ..stores.redis.node import RedisNode, RedisStore
+from ..stores.redis.client import ClientStore
+from ..stores.redis.faults import Fault, fault_of
+from ..stores.redis.survey import Findings, survey
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.compat import cache_of
 from .class_checks import fixed_limits
@@ -32,14 +34,21 @@ def exactness(throttles: list[SimpleRateThrottle]) -> Messages:
 
 def in_production(throttles: list[SimpleRateThrottle]) -> Messages:
     for store, users in _stores(throttles).items():
+        servers: list[Findings] = []
+        try:
+            servers = survey(store)
+        except Exception as error:  # whatever it is, a request would meet it too
+            yield _refusal(store, error)
+        for server in servers:
+            yield from _redis_server(server)
+        if isinstance(store, ClientStore) and store.uses_plain:
+            store = store.plain
+            yield from _cas_store(store, cache_of(users[0]))
         if store.per_process:
             message = "Limits are counted in LocMemCache, so each worker process admits the full limit."
             yield say("W009", message, "Use a shared cache such as Redis, or DRF_THROTTLES['STORE'].")
-        elif policy := _eviction_policy(store):
-            message = f"{store.label} evicts live counters when it is full (maxmemory-policy {policy})."
-            yield say("W007", message, "Leave it room, or give the limits a Redis with noeviction.")
         long = {str(rule.rate) for user in users for rule in fixed_limits(user).rules if rule.rate.expire >= DAY}
-        if long and (cause := _why_it_forgets(store, cache_of(users[0]))):
+        if long and (cause := _why_it_forgets(store, cache_of(users[0]), servers)):
             message = f"What clients have used of {', '.join(sorted(long))} can be lost: {store.label} {cause}."
             yield say("W015", message, "Keep long quotas in a Redis with persistence and noeviction, or the database.")
 
@@ -78,37 +87,55 @@ def _culls(cache: Any) -> bool:
     return bool(cache._max_entries < ROOMY)  # noqa: SLF001
 
 
-def _why_it_forgets(store: Store, cache: Any) -> str | None:
+def _why_it_forgets(store: Store, cache: Any, servers: list[Findings]) -> str | None:
     if store.per_process:
         return "is emptied by a restart"
     if isinstance(store, CasStore):
         evicts = isinstance(store.nodes[0], (PlainNode, MemcachedNode)) or _culls(cache)
         return "evicts counters when it is full" if evicts else None
-    if _eviction_policy(store):
+    if any(server.evicts for server in servers):
         return "evicts counters when it is full"
-    if b"aof_enabled:0" in (_ask(store, b"INFO", b"persistence") or b"") and _saves_nothing(store):
+    if any(server.forgets for server in servers):
         return "has no persistence, so a restart empties it"
     return None
 
 
-def _saves_nothing(store: Store) -> bool:
-    reply = _ask(store, b"CONFIG", b"GET", b"save")
-    return bool(reply in ([b"save", b""], {b"save": b""}))
+def _refusal(store: Store, error: Exception) -> CheckMessage:
+    if fault_of(error) is Fault.NO_KEYS:
+        return say("E020", str(error), "Add that pattern to the user with ACL SETUSER.")
+    # The class only: the project's own code may have put a password in the message.
+    message = f"{store.label} raised {type(error).__name__} when it was tried, as it would for a request."
+    return say("W023", message, "See that cache.get() works here, or check the store's URL.")
 
 
-def _eviction_policy(store: Store) -> str | None:
-    """What a Redis with a memory cap evicts at that cap."""
-    reply = _ask(store, b"INFO", b"memory")
-    if not isinstance(reply, bytes) or b"\nmaxmemory:0\r" in reply:
-        return None
-    policy = reply.partition(b"maxmemory_policy:")[2].partition(b"\r")[0].decode()
-    return None if policy in ("", "noeviction") else policy
+def _redis_server(server: Findings) -> Messages:
+    if server.evicts:
+        message = f"{server.label} evicts live counters when it is full (maxmemory-policy {server.evicts})."
+        yield say("W007", message, "Leave it room, or give the limits a Redis with noeviction.")
+    if not server.runs_scripts:
+        message = f"{server.label} does not run our script, so each limit takes five round trips."
+        yield say("W020", message, "Allow EVAL, EVALSHA and the commands on strings, lists and keys, then restart.")
+    elif not server.tells_time:
+        message = f"{server.label} does not let our script read its clock, so each machine uses its own."
+        yield say("W021", message, "Allow TIME, then restart, or keep the machines' clocks in step.")
+    if server.may_resend:
+        message = f"The cache's client for {server.label} sends commands its own way. If it retries, it charges twice."
+        yield say(
+            "W022", message, "Switch its retries off and give it a socket_timeout, or set DRF_THROTTLES['STORE']."
+        )
+    if server.connects_each_time:
+        message = f"The cache connects to {server.label} anew for each call, which STORE_TIMEOUT cannot cut short."
+        yield say("W022", message, "Have get_client() keep the client that it makes.")
 
 
-def _ask(store: Store, *command: bytes) -> Any:
-    """A lone Redis's reply, as far as it will say."""
-    if type(store) is RedisStore and type(store.only_node) is RedisNode:
-        with suppress(StoreUnavailable):
-            reply = store.only_node.server.call([command])
-            return None if isinstance(reply, Exception) else reply
-    return None
+def way_to(store: Store) -> str:
+    """The store's label, and whichever slower ways its servers turn out to need."""
+    servers: list[Findings] = []
+    with suppress(Exception):  # the deploy checks report it
+        servers = survey(store)
+    ways = {
+        "without scripts": any(not server.runs_scripts for server in servers),
+        "one key at a time": any(server.runs_scripts and server.keys_apart for server in servers),
+        "by each machine's clock": any(not server.tells_time for server in servers),
+    }
+    return ", ".join([store.label, *(way for way, taken in ways.items() if taken)])

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 from ..inspection.listing import Limits, Listed, by_limits, listed_routes, plain_folders
+from ..inspection.store_checks import way_to
 from .text import Report, columns
 
 
 def report() -> Report:
-    listed = listed_routes()
+    listed = listed_routes(cache(way_to))
     stores = {limit.store for route in listed for limit in route.limits.throttles}
     blocks = [_group(limits, routes, len(stores) > 1) for limits, routes in by_limits(listed).items()]
     if plain := plain_folders(listed):

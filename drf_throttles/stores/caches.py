@@ -26,6 +26,7 @@ from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
 from .plain import PlainMemcachedNode, PlainNode, PlainStore
 from .redis import adapters
+from .redis.driver import packages_of
 from .remote import Remote
 from .tenants import follow_into_async
 
@@ -97,12 +98,10 @@ def _build(cache: Any, timeout: float) -> Store:
         return NullStore()
     if _is_stock(cache, LocMemCache):
         return LocMemStore(cache, make_key if _has_own_keys(cache) else None)
-    if "fakeredis" in repr(_options(cache)):  # it cannot run our script
-        return _plain(cache, timeout)
     if isinstance(cache, RedisCache):
-        return adapters.for_client(private._cache.get_client(write=True), make_key, timeout)
-    if {cls.__module__.partition(".")[0] for cls in type(cache).__mro__} & {"django_redis", "django_valkey"}:
-        return adapters.for_django_redis(cache, make_key, timeout)
+        return adapters.for_django(cache, make_key, _plain(cache, timeout), timeout)
+    if packages_of(type(cache)) & {"django_redis", "django_valkey"}:
+        return adapters.for_django_redis(cache, make_key, _plain(cache, timeout), timeout)
     if (_is_stock(cache, PyMemcacheCache) or _is_stock(cache, PyLibMCCache)) and _has_stock_client(cache):
         node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
         return CasStore([node(server, private._options, timeout) for server in cache.client_servers], make_key)
@@ -144,7 +143,7 @@ def _key_maker(cache: Any) -> Callable[[str], str]:
     return lambda name: str(cache.make_key(name))
 
 
-def _plain(cache: Any, timeout: float) -> Store:
+def _plain(cache: Any, timeout: float) -> PlainStore:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
     shared: Any = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache

@@ -7,7 +7,6 @@ The logic is a generator that yields (channel, argument) and is sent the channel
 from __future__ import annotations
 
 import asyncio
-import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -26,15 +25,14 @@ class Channel(ABC):
         return await asyncio.to_thread(self.call, argument)
 
 
-class _Sleep(Channel):
-    def call(self, argument: float) -> None:
-        time.sleep(argument)
+class _Blocking(Channel):
+    """For I/O that has no async form."""
 
-    async def acall(self, argument: float) -> None:
-        await asyncio.sleep(argument)
+    def call(self, argument: Callable[[], object]) -> object:
+        return argument()
 
 
-SLEEP = _Sleep()
+BLOCKING = _Blocking()
 
 Steps: TypeAlias = Generator[tuple[Channel, Any], Any, T]
 

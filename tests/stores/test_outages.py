@@ -99,9 +99,9 @@ def test_the_breaker_skips_probes_alone_and_logs_once(caplog, events, clock):
     with servers.Redis(password="hunter2") as server:
         limiter = Limiter("1000/min", server.url.replace("://", "://:hunter2@"), store_timeout=1)
         node = limiter._quota.store().only_node
-        node.breaker._clock, send, sent = clock, node.server.call, []
+        node.breaker._clock, send, sent = clock, node.server.execute, []
         limiter.hit()
-        node.server.call = lambda commands: sent.append(1) or send(commands)
+        node.server.execute = lambda command: sent.append(1) or send(command)
         with server.frozen():
             assert all(in_threads(3, lambda _: limiter.hit()))
             assert all(limiter.hit() for _ in range(50))

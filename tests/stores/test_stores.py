@@ -327,12 +327,6 @@ def test_a_wrong_database_password_is_loud(use_store):
         call(view_of(throttle(rate="1/min")))
 
 
-def test_a_script_that_may_not_run_is_loud(own_redis):
-    own_redis("ACL", "SETUSER", "default", "-evalsha")
-    with pytest.raises(redis.ResponseError):
-        Limiter("1/s", own_redis.url, on_store_error="allow").hit()
-
-
 @pytest.mark.parametrize("asynchronous", [False, True])
 def test_a_flushed_script_or_idle_close_is_invisible(own_redis, asynchronous):
     store, asked = store_for_url(own_redis.url, 20), entries("k", "9/day")

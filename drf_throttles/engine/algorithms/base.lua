@@ -9,6 +9,7 @@ local algorithms = {}
 local mode, grace, now, offset = unpacked('<Bi4d', ARGV[1])
 local own_clock = grace == 0
 if own_clock then
-  local time = call('TIME')
+  local time = redis.pcall('TIME')
+  if time.err then return redis.error_reply('NOTIME the caller must give the time') end
   now = time[1] * 1000000 + time[2]
 end

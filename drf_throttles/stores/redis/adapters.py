@@ -1,57 +1,121 @@
-"""Backends that reach the same servers, with the same credentials, as a cache's own client."""
+"""From a Django cache on Redis to its store.
+
+Our own connections serve only where every part of the cache is a stock one, so that its settings tell the whole story.
+Django and these backends have no public way to any of this, so a cache is `Any` here.
+"""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from importlib import import_module
+from contextlib import suppress
 from typing import Any
 
+from ...engine.errors import StoreUnavailable
 from ..base import Store
+from ..plain import PlainStore
+from .client import ClientStore
 from .cluster import ClusterStore
-from .node import RedisNode, RedisStore, SentinelNode, ShardedStore
-from .server import Server
+from .direct import DirectServer
+from .driver import Client, Pool, driver_of, packages_of
+from .faults import outages
+from .node import RedisNode
+from .sentinel import SentinelNode
+from .store import LoneStore, MakeKey, ShardedStore
+
+_STOCK = {"django", "django_redis", "django_valkey", "redis", "valkey"}
+_LOGIN = {"username", "password"}
 
 
-def for_client(client: Any, make_key: Callable[[str], str], timeout: float) -> Store:
-    return RedisStore(_node(client.connection_pool, timeout), make_key)
+def for_django(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: float) -> Store:
+    """Django's own RedisCache."""
+    parts = [type(cache), cache._class]
+    if _stock(parts):
+        options = cache._options
+        parts += [cache._cache._pool_class, *filter(None, [options.get("connection_class")])]
+    if _faked(parts):
+        return plain
+    if _stock(parts):
+        return LoneStore(_node(cache._cache.get_client(write=True).connection_pool, timeout), make_key)
+    return ClientStore(lambda name: cache._cache.get_client(name, write=True), make_key, False, plain, timeout)
 
 
-def for_django_redis(cache: Any, make_key: Callable[[str], str], timeout: float) -> Store:
+def for_django_redis(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: float) -> Store:
     """django-redis, or django-valkey, which has the same shape."""
-    kinds = {cls.__name__ for cls in type(cache).__mro__}
-    client = cache.client
-    if "ClusterValkeyCache" in kinds:
-        # Its own client would connect here and now, with no timeout.
-        pools = map(import_module("valkey").ConnectionPool.from_url, client._server)
-        options = client.connection_factory.base_client_cls_kwargs
-        login = {key: options[key] for key in ("username", "password") if key in options}
-        servers = [Server(pool.connection_class, {**pool.connection_kwargs, **login}, timeout) for pool in pools]
-        return ClusterStore(servers, make_key)
-    # Straight from the factory: its cache of pools mixes up aliases that share a URL.
+    client_class = getattr(cache, "_client_cls", object)
+    sharded = hasattr(client_class, "get_server_name")
+    parts = [type(cache), client_class]
+    with suppress(StoreUnavailable), outages():  # a factory of the project's may connect at once
+        parts += _parts_of(getattr(getattr(cache, "client", None), "connection_factory", None))
+    if _faked(parts):
+        return plain
+    # An async backend's client is of no use to a sync caller.
+    if inspect.iscoroutinefunction(cache.get) or (len(parts) > 2 and _stock(parts) and _is_usual(cache.client)):
+        return _from_settings(cache.client, make_key, sharded, timeout)
+    if not _stock([next((cls for cls in client_class.__mro__ if "make_key" in vars(cls)), type(cache))]):
+        make_key = _client_key_maker(cache)
+    return ClientStore(_client_getter(cache, sharded), make_key, sharded, plain, timeout)
+
+
+def _parts_of(factory: Any) -> list[type]:
+    named = [getattr(factory, name, None) for name in ("pool_cls", "redis_client_cls", "base_client_cls")]
+    named.append(getattr(factory, "pool_cls_kwargs", {}).get("connection_class"))
+    return [type(factory), *filter(None, named)]
+
+
+def _stock(parts: list[type]) -> bool:
+    return all(isinstance(part, type) and part.__module__.partition(".")[0] in _STOCK for part in parts)
+
+
+def _faked(parts: list[type]) -> bool:
+    """fakeredis cannot run our script."""
+    return any("fakeredis" in packages_of(part) for part in parts)
+
+
+def _is_usual(client: Any) -> bool:
+    """Whether its stock parts are put together in the way that `_from_settings` expects."""
     factory = client.connection_factory
-    sharded = hasattr(client, "get_server_name")
-    urls = list(client._server) if sharded else list(client._server)[:1]
-    nodes = {url: _node(factory.get_connection_pool(factory.make_connection_params(url)), timeout) for url in urls}
+    if _makes_clusters(factory):
+        return set(factory.base_client_cls_kwargs) <= _LOGIN
+    cls = getattr(factory, "redis_client_cls", None) or factory.base_client_cls
+    return cls is driver_of(cls).Redis
+
+
+def _makes_clusters(factory: object) -> bool:
+    return type(factory).__name__ == "ClusterConnectionFactory"
+
+
+def _from_settings(client: Any, make_key: MakeKey, sharded: bool, timeout: float) -> Store:
+    factory, urls = client.connection_factory, list(client._server)
+    if _makes_clusters(factory):
+        login = factory.base_client_cls_kwargs
+        seeds = [DirectServer.like(factory.pool_cls.from_url(url), timeout, **login) for url in urls]
+        return ClusterStore(seeds, make_key)
+
+    def node(url: str) -> RedisNode:
+        # Straight from the factory: its cache of pools mixes up aliases that share a URL.
+        return _node(factory.get_connection_pool(factory.make_connection_params(url)), timeout)
+
     if sharded:
-        return ShardedStore(nodes, client.get_server_name, make_key)
-    return RedisStore(nodes[urls[0]], make_key)
+        return ShardedStore({url: node(url) for url in urls}, client.get_server_name, make_key)
+    return LoneStore(node(urls[0]), make_key)
 
 
-def _node(pool: Any, timeout: float) -> RedisNode:
-    if not hasattr(pool, "sentinel_manager"):
-        return RedisNode(_server(pool, timeout))
-    sentinels = [_server(sentinel.connection_pool, timeout) for sentinel in pool.sentinel_manager.sentinels]
-    return SentinelNode(_server(pool, timeout), sentinels, pool.service_name)
+def _node(pool: Pool, timeout: float) -> RedisNode:
+    server = DirectServer.like(pool, timeout)
+    if not (manager := getattr(pool, "sentinel_manager", None)):
+        return RedisNode(server, timeout)
+    sentinels = [DirectServer.like(sentinel.connection_pool, timeout) for sentinel in manager.sentinels]
+    return SentinelNode(server, sentinels, vars(pool)["service_name"])
 
 
-def _server(pool: Any, timeout: float) -> Server:
-    cls, settings = pool.connection_class, dict(pool.connection_kwargs)
-    package, _, module = cls.__module__.partition(".")
-    if package in ("redis", "valkey") and module != "connection":
-        # Sentinel's and asyncio's classes: we find the primary ourselves, and start from the sync class.
-        bases = {base.__name__ for base in cls.__mro__}
-        name = next(name for name in ("SSLConnection", "UnixDomainSocketConnection", "Connection") if name in bases)
-        cls = getattr(import_module(f"{package}.connection"), name)
-        if module.startswith("asyncio"):
-            settings.pop("parser_class", None)
-    return Server(cls, settings, timeout)
+def _client_key_maker(cache: Any) -> MakeKey:
+    return lambda name: str(cache.client.make_key(name))
+
+
+def _client_getter(cache: Any, sharded: bool) -> Callable[[str], Client]:
+    if not sharded:
+        return lambda name: cache.client.get_client(write=True)
+    if hasattr(cache._client_cls, "get_server"):
+        return lambda name: cache.client.get_server(name)
+    return lambda name: cache.client.get_client(key=name)

@@ -1,152 +1,153 @@
-"""The store operation as one script call, on a lone server or behind Sentinel."""
+"""The store operation on one server: as one script call, or as near to that as the server allows."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Sequence
-from typing import Any
+import logging
+import math
+import re
+import secrets
+from collections.abc import Sequence
+from time import monotonic
 
-from ...engine.errors import StoreUnavailable
-from ...engine.records import CHARGE, Entry, Group, Mode
-from ..base import Answers, name_of, tagged_name_of
-from ..io import Steps
-from ..remote import Node, Place, Remote
+from ...engine.records import CHARGE, Group, Mode
+from ..base import KEY_FORMAT, Answers, wall_clock
+from ..io import Steps, run
+from ..remote import Moved, Node, Place
+from .direct import DirectServer
+from .driver import Command
+from .faults import Fault, fault_of, to_raise
+from .locking import LockingNode
 from .script import command, unpack
-from .server import Command, Server, error_code
+from .server import Message, Server
 
-# Error replies that mean "not now". Any other is a bug or a fault of set-up, and is raised.
-_OUTAGES = {"BUSY", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "MISCONF", "NOREPLICAS", "OOM", "READONLY"}
+MOVING_SECONDS = 1.0  # for which keys go one at a time, after a call met a slot on the move
+REFUSED_SECONDS = 60.0  # until a server that refused scripts is asked again
 
-ASK_SECONDS = 1.0
-SILENT_SECONDS = 10.0  # before asking again, after no sentinel answered
+TRIAL_KEYS = 100
+TRIAL = "for _, key in ipairs(KEYS) do redis.call('SET', key, '', 'PX', 60000) end"
+
+logger = logging.getLogger("drf_throttles")
 
 
 class RedisNode(Node):
-    def __init__(self, server: Server, label: str | None = None) -> None:
+    def __init__(self, server: Server, timeout: float, label: str | None = None) -> None:
         super().__init__(label or server.label)
         self.server = server
+        self.tried = False  # whether it is known to be one server, or a front for several
+        self.tells_time = True
         self._shebang = True
+        self._apart_until = 0.0
+        self._locking_until = 0.0
+        self._locking = LockingNode(self.breaker.label, self.ask, timeout)
 
-    def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
-        reply = yield from self._evaluate(self.server, mode, groups, now)
-        return self._answers(reply, mode, groups)
+    @property
+    def keys_apart(self) -> bool:
+        return monotonic() < self._apart_until
+
+    @property
+    def runs_scripts(self) -> bool:
+        return monotonic() >= self._locking_until
+
+    def place(self, slot: int | None = None) -> Place:
+        return Place(self, object() if self.keys_apart else slot)
 
     def charge(self, groups: Sequence[Group], now: int | None) -> Answers | None:
-        reply = self.server.call([command(CHARGE, groups, now, self._shebang)])
+        server = self.server
+        if type(server) is not DirectServer or not self.tried or not self.tells_time or monotonic() < self._apart_until:
+            return None
+        reply = server.execute(command(CHARGE, groups, now, self._shebang))
         if type(reply) is bytes:
             return unpack(reply, CHARGE, groups)
-        return None if error_code(reply) == "NOSCRIPT" else self._answers(reply, CHARGE, groups)
-
-    def _evaluate(
-        self,
-        server: Server,
-        mode: Mode,
-        groups: Sequence[Group],
-        now: int | None,
-        *first: Command,
-    ) -> Steps[Any]:
-        """Send the script. It is sent again only after a reply that says it did not run."""
-        reply = yield server, [*first, command(mode, groups, now, self._shebang)]
-        if type(reply) is not bytes and error_code(reply) == "NOSCRIPT":
-            reply = yield server, [*first, command(mode, groups, now, self._shebang, by_hash=False)]
-            if type(reply) is not bytes and "unexpected symbol near '#'" in str(reply):  # before Redis 7
-                self._shebang = False
-                reply = yield server, [*first, command(mode, groups, now, False, by_hash=False)]
-        return reply
-
-    def _answers(self, reply: Any, mode: Mode, groups: Sequence[Group]) -> Answers:
-        if type(reply) is bytes:
-            return unpack(reply, mode, groups)
-        # Before Redis 7 the code is inside a script error: "... -OOM command not allowed".
-        if error_code(reply) in _OUTAGES or any(f" -{code} " in str(reply) for code in _OUTAGES):
-            raise StoreUnavailable(f"{type(reply).__name__}: {reply}") from reply
-        raise reply
-
-
-class SentinelNode(RedisNode):
-    """Asks the sentinels for the primary every second, and after every failure.
-
-    A primary that has been replaced goes on taking writes until it is told, so errors alone are not enough.
-    """
-
-    def __init__(self, template: Server, sentinels: list[Server], service: str) -> None:
-        super().__init__(template, f"redis+sentinel://{service}")
-        self._sentinels = sentinels
-        self._service = service
-        self._address: tuple[str, int] | None = None
-        self._ask_at = 0.0
+        if fault_of(reply) in (None, Fault.NOT_NOW):
+            raise self._error(reply, groups[0].entries[0].name)
+        return None
 
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
-        try:
-            for _ in range(2):
-                if time.monotonic() >= self._ask_at:
-                    yield from self._discover()
-                reply = yield from self._evaluate(self.server, mode, groups, now)
-                if type(reply) is bytes or error_code(reply) != "READONLY":
-                    break
-                self._ask_at = 0.0
-            return self._answers(reply, mode, groups)
-        except StoreUnavailable:
-            self._ask_at = 0.0
-            raise
+        name = groups[0].entries[0].name
+        yield from self.prepare(name)
+        if self.keys_apart and (len(groups) > 1 or len(groups[0].entries) > 1):
+            raise Moved
+        if not self.runs_scripts:
+            return (yield from self._locking.apply(mode, groups, now))
+        by_hash = True
+        while True:  # the script is sent again only after a reply that says that it charged nothing
+            clock = wall_clock() if now is None and not self.tells_time else now
+            shebang = self._shebang
+            reply = yield from self.send(name, command(mode, groups, clock, shebang, by_hash))
+            if type(reply) is bytes:
+                return unpack(reply, mode, groups)
+            fault = fault_of(reply)
+            if fault is Fault.NOT_LOADED and by_hash:
+                by_hash = False
+            elif fault is Fault.NO_SHEBANG and shebang:
+                self._shebang = False
+            elif fault is Fault.NO_CLOCK and clock is None:
+                self.tells_time = False
+            else:
+                self._adapt(reply, name)
+                raise Moved
 
-    def charge(self, groups: Sequence[Group], now: int | None) -> None:
-        return None  # any call may have to ask a sentinel first
+    def prepare(self, name: str) -> Steps[None]:
+        """Find out whether keys that a script is given are where other commands look for them.
 
-    def _discover(self) -> Steps[None]:
-        if self._ask_at:  # a routine check, which one request can make for all
-            self._ask_at = time.monotonic() + SILENT_SECONDS
-        answered = False
-        for sentinel in self._sentinels:
-            try:
-                reply = yield sentinel, [(b"SENTINEL", b"GET-MASTER-ADDR-BY-NAME", self._service)]
-            except StoreUnavailable:
-                self._sentinels = sorted(self._sentinels, key=lambda other: other is sentinel)
-                continue
-            if isinstance(reply, Exception):
-                raise reply
-            answered = True
-            if reply:
-                address = reply[0].decode(), int(reply[1])
-                if address != self._address:
-                    self.server, self._address = self.server.at(*address), address
-                self._ask_at = time.monotonic() + ASK_SECONDS
-                return
-        if self._address:  # the last known primary may well be fine
-            self._ask_at = time.monotonic() + SILENT_SECONDS
-        elif answered:
-            raise LookupError(f"No sentinel knows a service named {self._service!r}.")
+        A sharding proxy sends a script to the first key's server, and would count the other keys there in silence.
+        """
+        if self.tried or not self.runs_scripts:
+            return
+        tokens = [secrets.token_hex(6) for _ in range(TRIAL_KEYS)]
+        keys = [name.replace(f"{KEY_FORMAT}:", f"{KEY_FORMAT}:{token}") + token for token in tokens]
+        reply = yield from self.send(name, ("EVAL", TRIAL, len(keys), *keys))
+        if fault_of(reply) in (Fault.MOVED, Fault.CROSS_SLOT):
+            self._apart_until = math.inf
+        elif isinstance(reply, Exception):
+            self._adapt(reply, name)
+            return
+        elif (yield from self.send(name, ("DEL", *keys))) != len(keys):
+            self._apart_until = math.inf
+        self.tried = True
+
+    def send(self, name: str, command: Command) -> Steps[object]:
+        reply = yield self.server, Message(name, command)
+        if fault_of(reply) in (Fault.READ_ONLY, Fault.MOVED):  # demoted: a new connection may reach its successor
+            self.server.distrust()
+            reply = yield self.server, Message(name, command)
+        return reply
+
+    def ask(self, name: str, command: Command) -> object:
+        """Send a command and wait for its reply. An error reply is raised."""
+        reply = run(self.send(name, command))
+        if isinstance(reply, Exception):
+            raise self._error(reply, name)
+        return reply
+
+    def _adapt(self, reply: object, name: str) -> None:
+        """Take a slower way that this error leaves open, or raise it."""
+        fault = fault_of(reply)
+        if fault is Fault.CROSS_SLOT:
+            until = math.inf
+        elif fault is Fault.MOVING:
+            until = monotonic() + MOVING_SECONDS
+        elif fault in (Fault.NO_COMMAND, Fault.FORBIDDEN, Fault.CRIPPLED):
+            if not self._locking_until:
+                logger.warning("%s does not run our script, so limits take a slower way.", self.breaker.label)
+            # A script that fails for some limits only would count the others in two places at each new try.
+            until = self._locking_until = math.inf if fault is Fault.CRIPPLED else monotonic() + REFUSED_SECONDS
         else:
-            raise StoreUnavailable("no sentinel answers")
+            raise self._error(reply, name)
+        self._apart_until = max(self._apart_until, until)
+
+    def _error(self, reply: object, name: str) -> Exception:
+        if not isinstance(reply, Exception):
+            return TypeError(f"{self.breaker.label} answered our script with a {type(reply).__name__}.")
+        fault = fault_of(reply)
+        if fault is Fault.NO_KEYS:
+            return type(reply)(f"The user of {self.breaker.label} may not touch our keys. Grant it {_pattern(name)}")
+        if fault is Fault.MOVED:
+            return RuntimeError(f"{self.breaker.label} is one node of a cluster. Use a redis+cluster:// store URL.")
+        return to_raise(reply)
 
 
-class RedisStore(Remote):
-    only_node: RedisNode
-
-    def __init__(self, node: RedisNode, make_key: Callable[[str], str]) -> None:
-        super().__init__(node.breaker.label)
-        self.only_node = node
-        self._place = Place(node, None)
-        self._make_key = make_key
-
-    def name(self, entry: Entry) -> str:
-        return self._make_key(name_of(entry))
-
-    def locate(self, name: str) -> Place:
-        return self._place
-
-
-class ShardedStore(Remote):
-    """Independent servers, chosen by the cache's own hash ring."""
-
-    def __init__(self, nodes: dict[str, RedisNode], pick: Callable[[str], str], make_key: Callable[[str], str]) -> None:
-        super().__init__(", ".join(node.breaker.label for node in nodes.values()))
-        self._nodes = nodes
-        self._pick = pick
-        self._make_key = make_key
-
-    def name(self, entry: Entry) -> str:
-        return self._make_key(tagged_name_of(entry))
-
-    def locate(self, name: str) -> Place:
-        return Place(self._nodes[self._pick(name)], None)
+def _pattern(name: str) -> str:
+    """The ACL rule that covers our keys. A key function may have left no part of them to go by."""
+    prefix, found, _ = name.partition(f"{KEY_FORMAT}:")
+    return "~" + re.sub(r"([][*?\\])", r"\\\1", prefix + found if found else "") + "*"

@@ -11,6 +11,7 @@ from importlib.resources import files
 from ...engine.algorithms import Algorithm
 from ...engine.records import HISTORY, Answer, Group, Mode
 from ..base import GRACE_MS, Answers
+from .driver import Command
 
 # Makes Redis 7 refuse the script outright on a replica or at maxmemory. Without it a refusal,
 # which writes nothing, would succeed there and pass for a healthy store.
@@ -32,9 +33,7 @@ def script_for(shebang: bool, *algorithms: Algorithm) -> tuple[bytes, bytes]:
     return sha1(source, usedforsecurity=False).hexdigest().encode(), source
 
 
-def command(
-    mode: Mode, groups: Sequence[Group], now: int | None, shebang: bool, by_hash: bool = True
-) -> tuple[bytes | str, ...]:
+def command(mode: Mode, groups: Sequence[Group], now: int | None, shebang: bool, by_hash: bool = True) -> Command:
     packed = _BY_OWN_CLOCK[mode] if now is None else _CALL.pack(mode, GRACE_MS, now)
     names, algorithms = [], []
     for group in groups:
@@ -48,8 +47,7 @@ def command(
                 *(rule.limit, rule.period, rule.burst, rule.start, entry.need, entry.cost, entry.stamp, entry.held),
             )
     sha, source = script_for(shebang, *algorithms)
-    count = b"%d" % len(names)
-    return (b"EVALSHA", sha, count, *names, packed) if by_hash else (b"EVAL", source, count, *names, packed)
+    return ("EVALSHA", sha, len(names), *names, packed) if by_hash else ("EVAL", source, len(names), *names, packed)
 
 
 def unpack(reply: bytes, mode: Mode, groups: Sequence[Group]) -> Answers:
