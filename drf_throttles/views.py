@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from django.utils.cache import add_never_cache_headers
-from django.utils.translation import gettext
 from rest_framework import serializers, views
 from rest_framework.exceptions import Throttled
 from rest_framework.request import Request
@@ -17,6 +16,7 @@ from .engine.records import LOCAL, POLICY, STORE, Barred
 from .inspection.usage import decisions, limits_in, look_up
 from .throttling.classes import GlobalRateThrottle
 from .throttling.refusals import BlockedForNow, ServiceUnavailable
+from .throttling.wording import gettext
 
 __all__ = ["UsageView", "exception_handler"]
 

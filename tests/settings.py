@@ -15,6 +15,7 @@ if "CONSOLE" not in os.environ and ("OVERRIDES" in os.environ or "pytest_django"
 if "OVERRIDES" not in os.environ:
     AUTHENTICATION_BACKENDS = ["django.contrib.auth.backends.ModelBackend"]  # a test that wants the guard adds it
 
+del REST_FRAMEWORK["EXCEPTION_HANDLER"]  # noqa: F405 - most projects have DRF's
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 LOGGING = {
     "version": 1,

@@ -19,12 +19,12 @@ from .setups import STORES
 STRICT = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
 
 SEED = """
-from django.contrib.auth.models import Group, User
+from django.contrib.auth.models import User
 from rest_framework.authtoken.models import Token
-from api.models import Contact
+from api.models import Contact, Subscription
 for name in "free", "pro", "heavy":
     user = User.objects.create_user(name, password="right")
-    user.groups.add(Group.objects.get_or_create(name="free" if name == "free" else "pro")[0])
+    Subscription.objects.create(user=user, plan="free" if name == "free" else "pro")
     Token.objects.create(user=user, key=name)
 Contact.objects.bulk_create(Contact(name="n" * 85, email="a@b.example") for _ in range(4000))
 """
@@ -77,15 +77,15 @@ def test_anonymous_limit_and_connections_kept_per_process(api):
 
 
 @pytest.mark.parametrize(
-    ("who", "path", "admitted", "day_left"),
+    ("who", "path", "admitted", "quota_left"),
     [("free", "/search/", 5, 95), ("pro", "/search/", 120, 9880), ("heavy", "/duplicates/", 30, 9880)],
 )
-def test_plans_and_weights(api, who, path, admitted, day_left):
+def test_plans_and_weights(api, who, path, admitted, quota_left):
     responses = race(api, path, each=5, **as_user(who))
     assert count(responses) == {200: admitted, 429: 160 - admitted}
     assert len({r.headers["X-RateLimit-Remaining"] for r in responses if r.status == 200}) == admitted
     with connect(api) as connection, api.redis.watch() as commands:
-        assert f'"sustained";r={day_left}' in fetch(connection, path, **as_user(who)).headers["RateLimit"]
+        assert f'"sustained";r={quota_left}' in fetch(connection, path, **as_user(who)).headers["RateLimit"]
     assert commands == ["EVALSHA"]
 
 
@@ -135,10 +135,12 @@ def test_an_upload_with_no_content_length_is_metered_under_asgi():
     assert int(response.headers["X-RateLimit-Remaining"]) == 1_000_000 - 3000 - len(response.body)
 
 
-def test_the_demo_ends_in_a_429():
+def test_the_demo_shows_a_429_and_a_paid_plan():
     done = subprocess.run([sys.executable, ROOT / "testproject/demo.py"], capture_output=True, text=True, check=True)
     assert re.findall(r"-> (\d+)", done.stdout) == ["200"] * 5 + ["429"]
     assert "Retry-After: " in done.stdout
+    assert re.findall(r"sustained: (\d+) of (\d+)", done.stdout) == [("5", "100"), ("125", "10000")]
+    assert re.findall(r"You have used (\d+)%", done.stdout) == ["80", "100"]
 
 
 def test_the_report_runs_two_at_a_time(api):

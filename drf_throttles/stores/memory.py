@@ -1,7 +1,7 @@
 """Counters in this process, under one lock.
 
 They are kept as bytes, in many small dicts: a million objects would stall the garbage collector, and one dict would
-stall whoever makes it grow. Only the few that are too bulky to pack on every call are kept as objects.
+stall whoever makes it grow. Objects are quicker, so a few thousand are kept that way, as are logs too bulky to pack.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from .forks import fork_safe_lock
 from .lagging import Lagging, give_up
 
 MAX_COUNTERS = 1_000_000
+MAX_OBJECTS = 4096
 MAX_KEY = 100  # characters; a longer key is kept as its digest
 SHARD_SIZE = 16_384
 MAX_SHARDS = 64
@@ -63,7 +64,7 @@ class MemoryStore(Store):
         self._lock = fork_safe_lock()
         # In each, the least recently seen comes first.
         self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(min(capacity // SHARD_SIZE + 1, MAX_SHARDS))]
-        self._bulky: dict[Hashable, _Counter] = {}
+        self._objects: dict[Hashable, _Counter] = {}
         self._size = 0
         self._looks_owed = 0.0
         self._unswept: list[Hashable] = []
@@ -125,7 +126,7 @@ class MemoryStore(Store):
         return self._shards[hash(name) % len(self._shards)]
 
     def _read(self, name: Hashable, rule: Rule) -> State:
-        if counter := self._bulky.get(name):
+        if counter := self._objects.get(name):
             return counter.state
         data = self._shard(name).get(name)
         return data and rule.algorithm.load(data[8:])
@@ -134,8 +135,8 @@ class MemoryStore(Store):
         if mode is RESET:
             self._drop(name)
         moment, ahead = (clock, 0) if now is None else (now, clock - now + GRACE_MS * 1000)
-        if name in self._bulky:
-            counter = self._bulky[name]
+        if name in self._objects:
+            counter = self._objects[name]
             state, expires, answer = step(counter.state, moment, entry, mode)
             if expires is not None:
                 counter.state, counter.expires = state, expires + ahead
@@ -157,9 +158,9 @@ class MemoryStore(Store):
             return self._step_beside(name, mode, answer, now, clock) if answer.retry == AHEAD else answer
         if not data:
             self._make_room(shard)
-        if rule.algorithm.is_bulky(state):
+        if rule.algorithm.is_bulky(state) or (rule.algorithm is not LOG and len(self._objects) < MAX_OBJECTS):
             shard.pop(name, None)
-            self._bulky[name] = _Counter(state, expires + ahead)
+            self._objects[name] = _Counter(state, expires + ahead)
         else:
             shard[name] = (expires + ahead + _POSITIVE).to_bytes(8, "big") + rule.algorithm.dump(state, rule)
         return answer
@@ -171,7 +172,7 @@ class MemoryStore(Store):
 
     def _make_room(self, shard: dict[Hashable, bytes]) -> None:
         if self._size >= self._capacity:
-            self._drop(next(iter(shard or max(self._shards, key=len) or self._bulky)))
+            self._drop(next(iter(shard or max(self._shards, key=len) or self._objects)))
         self._size += 1
         # The fuller the store, the more counters the sweeper looks at for each new one, so it cannot fall behind.
         self._looks_owed += 8 * self._size / self._capacity
@@ -179,7 +180,7 @@ class MemoryStore(Store):
             self._sweep_at = -_POSITIVE
 
     def _drop(self, name: Hashable) -> None:
-        if self._bulky.pop(name, None) or self._shard(name).pop(name, None):
+        if self._objects.pop(name, None) or self._shard(name).pop(name, None):
             self._size -= 1
 
     def _sweep(self, clock: int) -> None:
@@ -187,13 +188,13 @@ class MemoryStore(Store):
         shards = self._shards
         for _ in range(0 if self._unswept else len(shards) + 1):
             self._sweeps = (self._sweeps + 1) % (len(shards) + 1)
-            self._unswept = list(shards[self._sweeps] if self._sweeps < len(shards) else self._bulky)
+            self._unswept = list(shards[self._sweeps] if self._sweeps < len(shards) else self._objects)
             if self._unswept:
                 break
         batch = self._unswept[-SWEEP_BATCH:]
         del self._unswept[-SWEEP_BATCH:]
         if self._sweeps == len(shards):
-            spent = [name for name in batch if (counter := self._bulky.get(name)) and counter.expires <= clock]
+            spent = [name for name in batch if (counter := self._objects.get(name)) and counter.expires <= clock]
         else:
             find, later = shards[self._sweeps].get, (clock + 1 + _POSITIVE).to_bytes(8, "big")
             spent = [name for name in batch if find(name, later) < later]

@@ -102,8 +102,7 @@ class CombinedThrottle(BaseThrottle):
             admitted = not (refused or refusers)
         finally:
             if not admitted:
-                for claim in filter(None, map(claim_of, self._ours)):
-                    pipeline.give_back(claim)
+                pipeline.give_back(*filter(None, map(claim_of, self._ours)))
                 headers.publish(exchange.claims.values(), view)
         for member in shadows if admitted else ():
             member.allow_request(request, view)

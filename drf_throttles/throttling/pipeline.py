@@ -27,6 +27,8 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer = claiming.cl
         passed = claimer(throttle, request, view, exchange, claims)
     except Exception:  # the classes before this one still count the request
         conclude(claims[:earlier], exchange, earlier)
+        if any(claim.refused and not claim.waived for claim in exchange.of_view(view)):
+            spare(exchange, view)
         raise
     if not claims:
         return passed
@@ -100,23 +102,23 @@ def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[
     unreported = [claim for claim in claims if claim not in held_back] + held_back
     try:
         while unreported:
-            claim = unreported[0]
+            claim = unreported.pop(0)
             # Where throttle_failure() waved the request through, what was held back must still count it.
             if claim in held_back and not _falls_with(claim, refused):
                 decide([claim], CHARGE)
-            if not report(unreported.pop(0), exchange):
+            if not report(claim, exchange):
                 refused.append(claim)
     except Exception:  # a hook's own refusal: DRF would not have asked the classes after it
-        for claim in claims:
-            if claim.spared or claim.party or claim in unreported:
-                give_back(claim)
-        for claim in unreported:
-            exchange.claims.pop((claim.plan, claim.entries[0].key), None)
+        unasked = [other for other in unreported if claims.index(other) > claims.index(claim)]
+        for other in unreported:
+            if other in unasked:
+                exchange.claims.pop((other.plan, other.entries[0].key), None)
+            else:
+                report(other, exchange)
+        give_back(*(other for other in claims if other in unasked or _falls_with(other, [*refused, claim])))
         spare(exchange, claims[0].view)
         raise
-    for claim in claims:
-        if _falls_with(claim, refused):
-            give_back(claim)
+    give_back(*(claim for claim in claims if _falls_with(claim, refused)))
     return refused
 
 
@@ -240,15 +242,18 @@ def _throttled(exchange: Exchange, view: object, throttled: Callable[..., None],
 def spare(exchange: Exchange, view: object) -> None:
     """The request has been refused: give back what a refused request must not cost."""
     if claims := [claim for claim in exchange.of_view(view) if claim.spared]:
-        for claim in claims:
-            give_back(claim)
+        give_back(*claims)
         headers.publish(exchange.claims.values(), view)
 
 
-def give_back(claim: Claim) -> None:
-    claim.unsettled = False
-    if entries := refunds(claim.answers):
-        _follow(claim, claim.ask(REFUND, entries))
+def give_back(*claims: Claim) -> None:
+    for claim in claims:
+        claim.unsettled = False
+        if entries := refunds(claim.answers):
+            after = claim.ask(REFUND, entries)
+            for other in claims:  # classes may share a counter
+                if other.store is claim.store:
+                    _follow(other, after)
 
 
 def settle_all(exchange: WatchedExchange, response: Any) -> None:
@@ -284,7 +289,7 @@ def settle(claim: Claim, response: Any) -> None:
 
 
 def _follow(claim: Claim, after: Sequence[Answer]) -> None:
-    later = {answer.entry.rule: answer for answer in after}
+    later = {(answer.entry.key, answer.entry.rule.tag): answer for answer in after}
     for answer in claim.answers:
-        if answer.entry.rule in later:
-            answer.follow(later[answer.entry.rule])
+        if found := later.get((answer.entry.key, answer.entry.rule.tag)):
+            answer.follow(found)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
-from django.utils.translation import gettext_lazy
 from rest_framework.exceptions import APIException, Throttled
+
+from .wording import gettext_lazy
 
 
 class ServiceUnavailable(APIException):

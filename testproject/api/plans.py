@@ -1,20 +1,40 @@
-"""Members of the group "pro" are on the pro plan; everyone else is on the free one."""
+"""A plan is a pace and a quota. The quota turns on the subscription's billing date."""
 
-PLANS = {
-    "free": {"burst": "5/min", "sustained": "100/day"},
-    "pro": {"burst": "120/min", "sustained": "10000/day"},
-}
+from typing import NamedTuple
+
+from django.core.mail import send_mail
+from django.dispatch import receiver
+
+from drf_throttles import per_calendar
+from drf_throttles.signals import threshold_reached
+
+from .models import Subscription
 
 
-def plan_of(request):
-    if not hasattr(request, "plan"):
-        request.plan = PLANS["pro" if request.user.groups.filter(name="pro").exists() else "free"]
-    return request.plan
+class Plan(NamedTuple):
+    pace: str
+    quota: int
+
+
+PLANS = {"free": Plan("5/min", 100), "pro": Plan("120/min", 10_000)}
+
+
+def subscription_of(request):
+    """Someone with no subscription is on the free plan, and their month starts on the first."""
+    return getattr(request.user, "subscription", None) or Subscription(started_at=None)
 
 
 def burst_rate(request, view):
-    return plan_of(request)["burst"]
+    return PLANS[subscription_of(request).plan].pace
 
 
 def sustained_rate(request, view):
-    return plan_of(request)["sustained"]
+    subscription = subscription_of(request)
+    return per_calendar("month", PLANS[subscription.plan].quota, start=subscription.started_at)
+
+
+@receiver(threshold_reached)
+def tell_the_customer(event, **kwargs):
+    if email := getattr(event.request.user, "email", None):
+        body = f"That is {event.decision.used} of {event.decision.limit} units."
+        send_mail(f"You have used {event.threshold:.0%} of your quota", body, None, [email])

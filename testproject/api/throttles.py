@@ -1,4 +1,18 @@
-from drf_throttles import AnonRateThrottle, ConcurrencyThrottle
+from drf_throttles import (
+    AnonRateThrottle,
+    BurstRateThrottle,
+    CombinedThrottle,
+    ConcurrencyThrottle,
+    SustainedRateThrottle,
+)
+
+
+class QuotaThrottle(SustainedRateThrottle):
+    alert_at = [0.8, 1.0]
+
+
+class PlanThrottle(CombinedThrottle):
+    throttles = [BurstRateThrottle, QuotaThrottle]
 
 
 class LoginThrottle(AnonRateThrottle):

@@ -6,21 +6,21 @@ from django.db.models import Count
 from django.http import StreamingHttpResponse
 from rest_framework import serializers, viewsets
 from rest_framework.authtoken.views import ObtainAuthToken
-from rest_framework.decorators import api_view, throttle_classes
+from rest_framework.decorators import api_view, permission_classes, throttle_classes
 from rest_framework.permissions import IsAuthenticated, IsAuthenticatedOrReadOnly
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from drf_throttles import (
     BandwidthRateThrottle,
-    BurstSustainedRateThrottle,
     RecordRateThrottle,
     ScopedRateThrottle,
     throttle_options,
 )
+from drf_throttles.views import UsageView
 
-from .models import Contact
-from .throttles import LoginThrottle, ReportThrottle
+from .models import Contact, Subscription
+from .throttles import LoginThrottle, PlanThrottle, QuotaThrottle, ReportThrottle
 
 
 class ContactSerializer(serializers.ModelSerializer):
@@ -47,17 +47,38 @@ def status(request):
 
 
 @api_view()
-@throttle_classes([BurstSustainedRateThrottle])
+@throttle_classes([PlanThrottle])
 def search(request):
     found = Contact.objects.filter(name__icontains=request.query_params.get("q", ""))[:10]
     return Response(ContactSerializer(found, many=True).data)
 
 
 @api_view()
-@throttle_classes([BurstSustainedRateThrottle])
+@throttle_classes([PlanThrottle])
 @throttle_options(cost=4)
 def duplicates(request):
     return Response(Contact.objects.values("email").annotate(count=Count("id")).filter(count__gt=1).order_by())
+
+
+@api_view(["POST"])
+@throttle_classes([QuotaThrottle])
+@throttle_options(cost=40)
+def export(request):
+    return Response({"queued": Contact.objects.count()}, status=202)
+
+
+@api_view(["POST"])
+@permission_classes([IsAuthenticated])
+def upgrade(request):
+    """The billing date stays, so what has been used stays too. A real one would take a payment."""
+    subscription, _ = Subscription.objects.get_or_create(user=request.user, defaults={"started_at": None})
+    subscription.plan = "pro"
+    subscription.save()
+    return Response({"plan": subscription.plan})
+
+
+class Usage(UsageView):
+    throttles = [PlanThrottle]
 
 
 class Upload(APIView):

@@ -44,6 +44,7 @@ TEMPLATES = [
         },
     }
 ]
+EMAIL_BACKEND = "django.core.mail.backends.console.EmailBackend"
 STATIC_URL = "static/"  # `runserver --insecure` serves the admin's styles
 
 DATABASES = {
@@ -63,6 +64,7 @@ REST_FRAMEWORK = {
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
     "DEFAULT_PAGINATION_CLASS": "rest_framework.pagination.LimitOffsetPagination",
     "PAGE_SIZE": 50,
+    "EXCEPTION_HANDLER": "drf_throttles.views.exception_handler",
     "NUM_PROXIES": int(os.environ.get("NUM_PROXIES", 0)),
     "DEFAULT_THROTTLE_CLASSES": [
         "drf_throttles.AnonRateThrottle",

@@ -3,12 +3,13 @@ from functools import cached_property
 
 import pytest
 from django.core import checks
+from django.core.cache import cache
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 from django.urls import path
 from rest_framework import throttling as drf
 
-from drf_throttles import CombinedThrottle, ScopedRateThrottle, UserRateThrottle
+from drf_throttles import CombinedThrottle, ScopedRateThrottle, SimpleRateThrottle, UserRateThrottle
 
 from .. import setups
 from ..helpers import call, throttle, view_of
@@ -166,3 +167,101 @@ def test_culling_and_sqlite_with_atomic_requests(use_store, settings):
 def test_views_that_decide_per_request_are_left_alone(serve, attributes):
     serve(path("", view_of(ScopedRateThrottle, **attributes)))
     assert run() == {}
+
+
+class CountsByHand(drf.BaseThrottle):
+    def allow_request(self, request, view):
+        count = cache.get("count", 0)
+        cache.set("count", count + 1)
+        return count < 5
+
+
+class Delegates(drf.BaseThrottle):
+    def allow_request(self, request, view):
+        cache.set("plan", cache.get("plan", "free"))
+        return UserRateThrottle().allow_request(request, view)
+
+
+class CachesItsPlan(UserRateThrottle):
+    def allow_request(self, request, view):
+        self.cache.set("plan", self.cache.get("plan", "free"))
+        return super().allow_request(request, view) and self.key != "x"
+
+    def get_cache_key(self, request, view):
+        self.cache.set("seen", self.cache.get("seen"))
+        return super().get_cache_key(request, view)
+
+
+class Logs(UserRateThrottle):
+    def throttle_success(self):
+        print(len(self.history))
+        return super().throttle_success()
+
+
+class Edits(UserRateThrottle):
+    def throttle_success(self):
+        self.history.insert(0, self.now)
+        return super().throttle_success()
+
+
+@pytest.mark.parametrize(
+    ("classes", "code"),
+    [
+        ([CountsByHand], "W004"),
+        ([Edits], "W004"),
+        ([Delegates], None),
+        ([CachesItsPlan], None),
+        ([Logs], None),
+        ([throttle(ScopedRateThrottle, scope="uploads")], "W012"),
+        ([throttle(headers=lambda self: {})], "W013"),
+        ([throttle(cost=lambda self, request: 1)], "W013"),
+        ([throttle(rate="5/calendar day"), Delegates], "W014"),
+        ([Delegates, throttle(rate="5/calendar day")], None),
+    ],
+)
+def test_subclasses(serve, settings, classes, code):
+    settings.MIDDLEWARE = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
+    serve(path("", view_of(*classes)))
+    assert list(run()) == ([code] if code else [])
+
+
+Broken, Rateless = throttle(methods="GET"), throttle(scope="nowhere")
+BY_METHOD = {"POST": [Broken]}
+
+
+@pytest.mark.parametrize(
+    ("get_throttles", "code"),
+    [
+        (lambda self: [Broken()] if self.request.user.is_staff else [], "E004"),
+        (lambda self: [cls() for cls in BY_METHOD[self.request.method]], "E004"),
+        (lambda self: [self.extra()], "E004"),
+        (lambda self: [Rateless()], "E003"),
+        (lambda self: [CountsByHand()], "W004"),
+        (
+            lambda self: [
+                t for t in (UserRateThrottle(),) if not isinstance(t, (CombinedThrottle, SimpleRateThrottle))
+            ],
+            None,
+        ),
+    ],
+)
+def test_a_class_that_only_get_throttles_returns_is_checked(serve, get_throttles, code):
+    serve(path("", view_of(get_throttles=get_throttles, extra=Broken)))
+    assert list(run()) == ([code] if code else [])
+
+
+@pytest.mark.parametrize(
+    ("kind", "rate", "warned"),
+    [
+        ("locmem", "5/calendar day", True),
+        ("locmem", "5/min; 9/23h", False),
+        ("pymemcache", "5/30d", True),
+        ("redis", "5/day", True),
+        ("files", "5/calendar month", False),
+        ("sqlite", "5/calendar month", False),
+    ],
+)
+def test_a_long_quota_on_a_store_that_forgets(use_store, serve, kind, rate, warned):
+    use_store(kind)
+    serve(path("", view_of(throttle(rate=rate))))
+    assert ("W015" in run(deploy=True)) == warned

@@ -1,0 +1,394 @@
+"""Quotas that are sold: calendar limits on requests, usage, refusals that explain themselves, and alerts."""
+
+import asyncio
+import gc
+import json
+import tracemalloc
+from datetime import datetime, timedelta, timezone
+
+import pytest
+from django.core.cache import cache
+from django.core.cache.backends.locmem import LocMemCache
+from django.test import RequestFactory
+from django.urls import path
+from drf_spectacular.generators import SchemaGenerator
+from rest_framework import throttling as drf
+from rest_framework.exceptions import NotFound, Throttled
+from rest_framework.response import Response
+
+from drf_throttles import (
+    AnonRateThrottle,
+    AsyncLimiter,
+    CombinedThrottle,
+    GlobalRateThrottle,
+    Limiter,
+    ScopedRateThrottle,
+    UserRateThrottle,
+    decisions,
+    peek,
+    per_calendar,
+    reset,
+    signals,
+    usage,
+)
+from drf_throttles.testing import freeze_clock
+from drf_throttles.views import UsageView
+
+from .. import servers, setups
+from ..helpers import ALGORITHMS, MIDNIGHT, FakeClock, call, in_threads, statuses, throttle, user, view_of
+from ..setups import KINDS
+
+DAY = 86_400
+FEBRUARY = MIDNIGHT + 16 * DAY
+every_kind = pytest.mark.parametrize("kind", KINDS)
+
+
+@pytest.fixture
+def frozen():
+    with freeze_clock(MIDNIGHT) as clock:
+        yield clock
+
+
+@pytest.fixture
+def limiter_on(use_store, settings, name):
+    def make(kind, rate, clock):
+        use_store(kind)
+        store = settings.DRF_THROTTLES.get("STORE", cache)
+        return Limiter(rate, store, name=name, clock=clock, on_store_error="raise", store_timeout=20)
+
+    return make
+
+
+@every_kind
+def test_costs_refunds_and_the_turn_of_the_period(limiter_on, kind, clock):
+    limiter = limiter_on(kind, "5/calendar month", clock)
+    old = limiter.hit(cost=4)
+    assert (old.remaining, old.reset_after, limiter.hit(cost=2).retry_after) == (1, 16 * DAY, 16 * DAY)
+    limiter.refund(old, 1)
+    assert (limiter.peek().used, limiter.hit(cost=6).retry_after) == (3, None)
+    clock.now = FEBRUARY
+    assert limiter.hit(cost=2).remaining == 3
+    limiter.refund(old)
+    assert (limiter.peek().used, limiter.peek().reset_after) == (2, 28 * DAY)
+    limiter.reset()
+    assert limiter.peek().used == 0
+
+
+@every_kind
+def test_clocks_that_differ_around_midnight_wipe_nothing(limiter_on, kind):
+    behind, ahead = (limiter_on(kind, "4/calendar day", FakeClock(MIDNIGHT + skew)) for skew in (-0.5, 0.5))
+    assert behind.hit(cost=3)
+    assert [limiter.hit().allowed for limiter in (ahead, behind) * 4] == [True] * 4 + [False] * 4
+
+
+@every_kind
+@pytest.mark.parametrize("unit", ["day", "year"])
+def test_exact_across_threads_on_the_real_clock(limiter_on, kind, unit):
+    limiter = limiter_on(kind, per_calendar(unit, 25, start=datetime.now(timezone.utc) - timedelta(hours=1)), None)
+    assert sum(in_threads(8, lambda _: sum(limiter.hit().allowed for _ in range(5)))) == 25
+
+
+def test_a_changed_limit_keeps_the_count_and_a_moved_start_does_not(clock):
+    limiter = Limiter(lambda key, rate: rate, clock=clock)
+    limiter.hit(cost=3, context="5/calendar month from 2026-01-10")
+    rates = [
+        "50/calendar month from 2026-01-10",
+        "5/calendar month from 2025-06-10",
+        "5/calendar month from 2026-01-11",
+    ]
+    assert [limiter.peek(context=rate).used for rate in rates] == [3, 3, 0]
+
+
+def test_waiting_lasts_until_the_turn(clock, monkeypatch):
+    async def sleep(seconds):
+        clock.now += seconds
+
+    monkeypatch.setattr(asyncio, "sleep", sleep)
+    limiter = AsyncLimiter("1/calendar month", clock=clock)
+    assert [asyncio.run(limiter.acquire()).allowed for _ in range(2)] == [True, True]
+    assert clock.now == FEBRUARY
+
+
+@pytest.mark.parametrize("as_text", [False, True])
+def test_a_start_per_customer_leaves_nothing_behind(as_text):
+    starts = (datetime(2026, 1, 1) + timedelta(minutes=count) for count in range(10**6))
+
+    def rate(request, view):
+        found = per_calendar("month", 5, start=next(starts))
+        return str(found) if as_text else found
+
+    view = view_of(throttle(rate=staticmethod(rate), cost=0))
+
+    def size_after(count):
+        assert set(statuses(view, count)) == {200}
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    tracemalloc.start()
+    try:
+        assert -size_after(100) + size_after(600) < 40_000
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_class_with_a_pace_and_a_quota(use_store, redis_server, frozen, name, algorithm):
+    use_store("redis")
+    view = view_of(throttle(rate="2/min; 3/calendar month", scope=name, algorithm=algorithm))
+    assert statuses(view, 3, user(1)) == [200, 200, 429]
+    frozen.advance(DAY)
+    with redis_server.watch() as commands:
+        last, refusal = call(view, user(1)), call(view, user(1))
+    assert (last["X-RateLimit-Reset"], refusal["Retry-After"], len(commands)) == (str(FEBRUARY), str(15 * DAY), 2)
+    reset(name, 1)
+    assert [limit.used for limit in peek(name, 1).limits] == [0, 0]
+
+
+def test_debt_lapses_with_its_period(serve, client, frozen, name):
+    cls = throttle(rate="5/calendar day", scope=name, get_final_cost=lambda self, request, response: 8)
+    serve(path("", view_of(cls)))
+    assert ([client.get("/").status_code for _ in range(2)], peek(name, "127.0.0.1").used) == ([200, 429], 8)
+    frozen.advance(DAY)
+    assert client.get("/").status_code == 200
+
+
+def refuser(kind):
+    def raises(self, request, view):
+        raise Throttled(5)
+
+    return {
+        "ours": throttle(rate="0/min", scope="pace"),
+        "own check": throttle(rate="0/min", scope="pace", allow_request=lambda *a: UserRateThrottle.allow_request(*a)),
+        "other store": throttle(rate="0/min", scope="pace", cache=LocMemCache("other", {})),
+        "quota": throttle(rate="0/calendar day", scope="pace"),
+        "combined": throttle(CombinedThrottle, throttles=[throttle(rate="0/min", scope="pace")]),
+        "foreign": throttle(drf.BaseThrottle, allow_request=lambda self, request, view: False),
+        "foreign that raises": throttle(drf.BaseThrottle, allow_request=raises),
+    }[kind]
+
+
+@pytest.mark.parametrize("store", ["locmem", "redis", "pymemcache", "url-cluster"])
+@pytest.mark.parametrize("quota_first", [True, False])
+@pytest.mark.parametrize(
+    "kind", ["ours", "own check", "other store", "quota", "combined", "foreign", "foreign that raises"]
+)
+def test_a_refused_request_costs_no_calendar_quota(use_store, serve, client, name, store, kind, quota_first):
+    use_store(store)
+    quota = throttle(rate="5/calendar month", scope=name)
+    serve(path("", view_of(*[quota, refuser(kind)][:: 1 if quota_first else -1])))
+    assert [client.get("/").status_code for _ in range(2)] == [429, 429]
+    assert peek(name, "127.0.0.1").used == 0
+
+
+def test_a_request_that_is_served_after_all_still_costs_it(name):
+    quota = throttle(rate="5/calendar month", scope=name)
+    soft = throttle(rate="0/min", scope="soft", throttle_failure=lambda self: True)
+    assert statuses(view_of(soft, quota), 6) == [200] * 5 + [429]
+
+
+def test_a_decision_lists_its_limits(frozen):
+    seen = []
+
+    def get(self, request):
+        seen.extend(decisions(request))
+        return Response()
+
+    classes = throttle(rate="9/calendar day; 3/min", scope="a"), throttle(rate="1/s", scope="b", shadow=True)
+    call(view_of(*classes, throttle(rate="7/hour", scope="c", cost=2), get=get))
+    assert [(d.scope, str(d.rate), d.used, d.remaining, d.degraded, d.limits == (d,)) for d in seen] == [
+        ("a", "9/calendar day", 1, 8, False, True),
+        ("a", "3/min", 1, 2, False, True),
+        ("c", "7/hour", 2, 5, False, True),
+    ]
+    whole = Limiter("9/day; 3/min").hit()
+    assert (whole.scope, whole.limit, [limit.limit for limit in whole.limits]) == (None, 3, [9, 3])
+
+
+@pytest.mark.parametrize("policy", ["local", "allow", "deny"])
+def test_a_decision_says_when_the_store_did_not_answer(policy):
+    assert Limiter("1/s", f"redis://{servers.HOST}:{servers.free_port()}", on_store_error=policy).hit().degraded
+
+
+def test_the_usage_view(use_store, redis_server, drf_settings, frozen):
+    use_store("redis")
+    classes = ["drf_throttles.AnonRateThrottle", "drf_throttles.UserRateThrottle", "drf_throttles.GlobalRateThrottle"]
+    drf_settings(
+        DEFAULT_THROTTLE_CLASSES=[*classes, "rest_framework.throttling.UserRateThrottle"],
+        DEFAULT_THROTTLE_RATES={"anon": "1/s", "user": "2/calendar month", "global": "99/min", "uploads": "5/min"},
+    )
+    assert statuses(view_of(UserRateThrottle, GlobalRateThrottle), 3, user(1)) == [200, 200, 429]
+    assert call(view_of(ScopedRateThrottle, throttle_scope="uploads"), user(1)).status_code == 200
+    view = UsageView.as_view(scopes=["uploads"])
+    answers = [call(view, user(1), path="/?user=2") for _ in range(2)]
+    assert (
+        answers[0].data
+        == answers[1].data
+        == {
+            "limits": [
+                {"scope": "user", "rate": "2/calendar month", "limit": 2, "used": 2, "remaining": 0, "reset": FEBRUARY},
+                {"scope": "uploads", "rate": "5/min", "limit": 5, "used": 1, "remaining": 4, "reset": MIDNIGHT + 60},
+            ]
+        }
+    )
+    assert {"private", "no-store"} <= set(answers[0]["Cache-Control"].split(", "))
+    assert [limit["used"] for limit in call(view, user(2)).data["limits"]] == [0, 0]
+
+
+def test_usage_runs_the_classes_hooks_but_charges_and_reports_nothing(name):
+    class ByPlan(UserRateThrottle):
+        scope = name
+        rate = "1/min"
+
+        def allow_request(self, request, view):
+            self.rate = "3/min"
+            self.num_requests, self.duration = self.parse_rate(self.rate)
+            return super().allow_request(request, view)
+
+    charges = throttle(drf.BaseThrottle, allow_request=lambda *args: pytest.fail("a foreign class was asked"))
+    both = throttle(CombinedThrottle, throttles=[throttle(rate="8/day", methods=["POST"], before_auth=True), charges])
+
+    def get(self, request):
+        found = usage(request, [ByPlan, both, charges])
+        return Response([[(d.limit, d.used) for d in each] for each in (found, decisions(request))])
+
+    response = call(view_of(ByPlan, get=get), user(1))
+    assert (response.data, response["X-RateLimit-Remaining"]) == ([[(3, 1), (8, 0)], [(3, 1)]], "2")
+
+
+def test_usage_of_a_plain_request():
+    call(view_of(AnonRateThrottle))
+    assert [(d.scope, d.used) for d in usage(RequestFactory().get("/"))] == [("anon", 1), ("user", 0)]
+
+
+def test_the_usage_view_is_in_the_schema(drf_settings):
+    drf_settings(DEFAULT_SCHEMA_CLASS="drf_throttles.openapi.AutoSchema")
+    schema = SchemaGenerator(patterns=[path("usage/", UsageView.as_view())]).get_schema(public=True)
+    responses = schema["paths"]["/usage/"]["get"]["responses"]
+    assert list(responses) == ["200"]
+    assert responses["200"]["content"]["application/json"]["schema"] == {"$ref": "#/components/schemas/ThrottleUsage"}
+    assert {"scope", "used", "reset"} <= set(schema["components"]["schemas"]["ThrottleLimit"]["required"])
+
+
+@pytest.fixture
+def problems(drf_settings):
+    drf_settings(EXCEPTION_HANDLER="drf_throttles.views.exception_handler")
+
+    def last(*classes, **attributes):
+        view = view_of(*classes, **attributes)
+        response = [call(view, HTTP_ACCEPT="application/json") for _ in range(2)][-1].render()
+        return response, json.loads(response.content)
+
+    return last
+
+
+def test_a_429_names_the_violated_limits(problems, frozen):
+    response, body = problems(throttle(rate="1/min", scope="pace"), throttle(rate="9/calendar day", scope="quota"))
+    assert (response["Content-Type"], response["Retry-After"]) == ("application/problem+json", "60")
+    assert body == {
+        "type": "https://iana.org/assignments/http-problem-types#quota-exceeded",
+        "title": "Quota exceeded",
+        "status": 429,
+        "detail": "Request was throttled. Expected available in 60 seconds.",
+        "violated-policies": ["pace"],
+        "limits": [
+            {"scope": "pace", "rate": "1/min", "limit": 1, "used": 1, "remaining": 0, "reset": MIDNIGHT + 60},
+            {
+                "scope": "quota",
+                "rate": "9/calendar day",
+                "limit": 9,
+                "used": 1,
+                "remaining": 8,
+                "reset": MIDNIGHT + DAY,
+            },
+        ],
+    }
+
+
+def test_the_other_problems(problems, use_store):
+    def missing(self, request):
+        raise NotFound
+
+    response, body = problems(get=missing)
+    assert (response["Content-Type"], body) == ("application/json", {"detail": "Not found."})
+    assert problems(refuser("foreign"))[1]["violated-policies"] == []
+    assert problems(throttle(rate="1/min", ban_for=300))[1]["type"].endswith("#abnormal-usage-detected")
+    use_store(setups.cache(setups.REDIS, f"redis://{servers.HOST}:{servers.free_port()}"), ON_STORE_ERROR="deny")
+    body = problems(throttle(rate="1/min"))[1]
+    assert (body["status"], body["violated-policies"], body["limits"]) == (503, ["user"], [])
+    assert body["type"].endswith("#temporary-reduced-capacity")
+
+
+@pytest.fixture
+def alerts():
+    def note(event, **kwargs):
+        seen.append((event.identity, event.threshold, event.decision.limit))
+
+    seen = []
+    signals.threshold_reached.connect(note)
+    yield seen
+    signals.threshold_reached.disconnect(note)
+
+
+@pytest.mark.parametrize("kind", ["locmem", "redis", "pymemcache"])
+def test_each_share_is_announced_once_per_client_period_and_limit(use_store, frozen, alerts, kind):
+    use_store(kind)
+    cls = throttle(rate="99/min; 10/calendar day", alert_at=[0.7, 1.0])
+    assert sum(in_threads(4, lambda _: statuses(view_of(cls), 4, user(1)).count(200))) == 10
+    assert sorted(alerts) == [("1", 0.7, 10), ("1", 1.0, 10)]
+    reset("user", 1, rate=cls.rate)
+    statuses(view_of(cls), 11, user(1))
+    statuses(view_of(cls), 7, user(2))
+    statuses(view_of(throttle(cls, rate="20/calendar day")), 4, user(1))
+    frozen.advance(DAY)
+    statuses(view_of(cls), 7, user(1))
+    assert alerts[2:] == [("2", 0.7, 10), ("1", 0.7, 20), ("1", 0.7, 10)]
+
+
+def test_a_refusal_by_the_longest_limit_reaches_the_whole(frozen, alerts):
+    assert statuses(view_of(throttle(rate="1/min; 2/day", alert_at=[1.0])), 2, user(1)) == [200, 429]
+    assert alerts == []
+    assert statuses(view_of(throttle(rate="10/day", scope="b", cost=6, alert_at=[1.0])), 3, user(1)) == [200, 429, 429]
+    assert alerts == [("1", 1.0, 10)]
+
+
+def test_an_upgrade_or_a_lowered_limit_past_a_share(frozen, alerts):
+    cls = throttle(rate="100/calendar day", alert_at=[0.5])
+    statuses(view_of(cls), 6, user(1))
+    assert (statuses(view_of(throttle(cls, rate="5/calendar day")), 2, user(1)), alerts) == ([429] * 2, [("1", 0.5, 5)])
+
+
+def test_a_share_is_not_announced_for_a_request_that_is_refunded(frozen, alerts):
+    quota = throttle(rate="2/calendar day", scope="quota", alert_at=[0.5])
+    assert (statuses(view_of(quota, refuser("ours")), 2, user(1)), alerts) == ([429, 429], [])
+
+
+def test_alerts_add_no_store_call_to_a_request_that_crosses_nothing(use_store, redis_server, name, alerts):
+    use_store("redis")
+    view = view_of(throttle(rate="4/calendar year", scope=name, alert_at=[0.5]))
+    calls = []
+    for _ in range(7):
+        with redis_server.watch() as commands:
+            call(view, user(1))
+        calls.append(commands.count("EVALSHA"))
+    assert (calls[1:], len(alerts)) == ([2, 1, 1, 1, 1, 1], 1)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "shown"),
+    [
+        ({}, "7"),
+        ({"get_identity": lambda self, request, view: "team-3"}, "team-3"),
+        ({"get_identity": lambda self, request, view: self.get_ident(request)}, "127.0.0.1"),
+        ({"get_identity": lambda self, request, view: request.META["HTTP_X_API_KEY"]}, None),
+        ({"get_cache_key": lambda self, request, view: f"k:{request.META['HTTP_X_API_KEY']}"}, None),
+    ],
+)
+def test_an_events_identity_is_a_digest_where_it_may_be_a_secret(attributes, shown):
+    def note(event, **kwargs):
+        seen.append(event.identity)
+
+    seen = []
+    signals.decided.connect(note)
+    call(view_of(throttle(rate="1/min", **attributes)), user(7), HTTP_X_API_KEY="hunter2hunter2")
+    signals.decided.disconnect(note)
+    assert seen == [shown] if shown else len(seen[0]) == 16 and "hunter" not in seen[0]
