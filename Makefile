@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv-dev
 BIN = $(VENV)/bin
 
-.PHONY: demo console test install-test lint types docs bench matrix clean
+.PHONY: quick messages demo console test install-test lint types docs bench matrix clean
 
 demo: $(VENV)/base.done
 	@$(BIN)/python testproject/demo.py
@@ -14,6 +14,16 @@ console: $(VENV)/base.done
 
 test: $(VENV)/test.done $(VENV)/speedups.done
 	$(BIN)/pytest -n 2 --dist loadfile --cov $(ARGS)
+
+quick: $(VENV)/test.done
+	NO_SERVERS=1 $(BIN)/pytest -q -n 2 --dist loadfile -r fE $(ARGS)
+
+messages:
+	xgettext --no-location --omit-header --sort-output -kgettext_lazy -o $(VENV).pot \
+		drf_throttles/*.py drf_throttles/throttling/*.py
+	for po in drf_throttles/locale/*/LC_MESSAGES/django.po; do \
+		msgmerge -q -U --backup=none $$po $(VENV).pot && msgfmt --check-format -o $${po%.po}.mo $$po || exit; done
+	rm $(VENV).pot
 
 install-test: $(VENV)/test.done
 	$(BIN)/pytest -n 2 -m install tests/test_install.py

@@ -69,6 +69,8 @@ class Server:
     user = None
 
     def __init__(self, port=None):
+        if os.environ.get("NO_SERVERS"):
+            pytest.skip("this run starts no server")
         self.port = port or free_port()
         self.folder = Path(tempfile.mkdtemp(prefix="throttles-"))
         self.env = dict(os.environ)

@@ -13,7 +13,7 @@ from rest_framework.authentication import TokenAuthentication
 from drf_throttles import parse_rates, signals
 from drf_throttles.throttling import conf
 
-from .helpers import call, statuses, view_of
+from .helpers import call, statuses, throttle, view_of
 from .remote_api import serving
 from .servers import ROOT
 
@@ -30,6 +30,7 @@ def member(pk=1, **fields):
 def run(settings, monkeypatch, own_redis):
     """Run a page's examples in order, and return the names that they define."""
     monkeypatch.setattr(signals.decided, "receivers", [])
+    monkeypatch.setattr(signals.threshold_reached, "receivers", [])
 
     django_middleware = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
 
@@ -128,9 +129,6 @@ def test_outages(run):
 @pytest.mark.django_db
 def test_recipes(run, serve, client, capsys):
     page = run("recipes")
-    plans = from_settings(page)
-    assert statuses(plans, 6, member())[-2:] == [200, 429]
-    assert call(plans, member(plan="pro"))["X-RateLimit-Remaining"] == "114"
     assert call(view_of(page.KeyThrottle), member(), auth="key")["X-RateLimit-Remaining"] == "9"
 
     metered = [page.DownloadThrottle, page.ListingThrottle, page.ReportThrottle]
@@ -159,6 +157,23 @@ def test_plain_views(run, serve, client):
     assert client.get("/accounts/password_change/")["X-RateLimit-Remaining"] == "19"
 
 
+def test_quotas(run, drf_settings, mailoutbox):
+    page = run("quotas")
+    plans = from_settings(page)
+    assert statuses(plans, 6, member())[-2:] == [200, 429]
+    assert call(plans, member(plan="pro"))["X-RateLimit-Remaining"] == "114"
+    assert [limit["used"] for limit in call(page.urlpatterns[0].callback, member()).data["limits"]] == [6, 6]
+
+    drf_settings(EXCEPTION_HANDLER=page.my_handler)
+    view = view_of(throttle(page.PlanThrottle, rate="5/calendar day"))
+    assert "upgrade" not in call(plans, member()).data
+    assert ["upgrade" in call(view, member()).data for _ in range(6)][-2:] == [False, True]
+    threshold = view_of(page.PlanThrottle, throttle_cost=100)
+    assert call(threshold, member(2, plan="pro", email="a@example.com")).status_code == 200
+    assert call(view_of(page.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
+    assert [mail.subject[14:-14] for mail in mailoutbox] == ["80%", "100%"]
+
+
 def test_limiter(run):
     page = run("limiter")
     page.notify("bob", "hello")
@@ -170,10 +185,14 @@ def test_outbound(run):
     assert len(run.api.arrivals) == 4
 
 
-def test_operating(run, client, caplog, request):
+def test_operating(run, caplog):
     page = run("operating")
     assert statuses(view_of(page.TrialThrottle), 3) == [200] * 3
     assert caplog.messages == ["trial: shadow_refused"]
+
+
+def test_testing(run, client, request):
+    page = run("testing")
     page.test_the_limit_lifts(client)
     page.test_the_wait(client, request.getfixturevalue("throttle_rates"), request.getfixturevalue("throttle_clock"))
 

@@ -27,7 +27,7 @@ from rest_framework.response import Response
 urlpatterns += [path("", api_view()(lambda request: Response()))]
 """
 CALLS = "from django.test import Client; print(*(Client().get('/').status_code for _ in range(3)))"
-LUA = "import importlib.resources as r; print(*(f.name for f in r.files('drf_throttles.engine.algorithms').iterdir()))"
+FILES = "import importlib.metadata as m; print(*m.files('drf-throttles'))"
 NEEDS = {
     "import drf_throttles.clients.aiohttp": "aiohttp",
     "import drf_throttles.clients.httpx": "httpx",
@@ -80,8 +80,10 @@ def test_a_new_project_gets_its_429(install, source, tmp_path):
             file.write(text)
     assert run(tmp_path, python, "manage.py", "shell", "-c", CALLS).stdout.endswith("200 200 429\n")
 
-    shipped = run(tmp_path, python, "-c", LUA).stdout.split()
-    assert {file.name for file in ROOT.glob("drf_throttles/algorithms/*.lua")} < set(shipped)
+    shipped = run(tmp_path, python, "-c", FILES).stdout.split()
+    for kind in "py", "lua", "html", "css", "mo":
+        files = {file.relative_to(ROOT).as_posix() for file in ROOT.glob(f"drf_throttles/**/*.{kind}")}
+        assert files and files < set(shipped)
     for code, extra in NEEDS.items():
         error = run(tmp_path, python, "manage.py", "shell", "-c", code, check=False).stderr
         assert f"install drf-throttles[{extra}]" in error

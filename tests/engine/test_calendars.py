@@ -60,7 +60,9 @@ ZONES = sorted(available_timezones() - {"localtime"})
 
 def test_days_tile_a_year_in_every_kind_of_zone():
     # One of each set of zones that agree in every month.
-    kinds = {tuple(ZoneInfo(name).utcoffset(datetime(2027, month, 21)) for month in range(1, 13)): name for name in ZONES}
+    kinds = {
+        tuple(ZoneInfo(name).utcoffset(datetime(2027, month, 21)) for month in range(1, 13)): name for name in ZONES
+    }
     for name in kinds.values():
         calendar, zone = per_calendar("day", 1, zone=name).calendar, ZoneInfo(name)
         end = calendar.period_at(seconds("2027-01-01")).start
