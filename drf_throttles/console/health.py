@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from typing import NamedTuple
+
+from django.core.exceptions import ImproperlyConfigured
 
 from ..engine.algorithms import BLOCK
 from ..engine.errors import StoreUnavailable
@@ -26,8 +29,12 @@ class Health(NamedTuple):
 
 def of_stores() -> list[Health]:
     throttles = [throttle for scope in known_scopes().values() for throttle in scope.throttles]
-    usable = [throttle for throttle in throttles if not compat.computes_cache(type(throttle))]
-    return list(map(_probe, dict.fromkeys(map(store_of, usable or [object.__new__(SimpleRateThrottle)]))))
+    stores = []
+    for throttle in throttles or [object.__new__(SimpleRateThrottle)]:
+        if not compat.computes_cache(type(throttle)):
+            with suppress(ImproperlyConfigured):  # a broken class that no route uses must not take the page down
+                stores.append(store_of(throttle))
+    return list(map(_probe, dict.fromkeys(stores)))
 
 
 def _probe(store: Store) -> Health:

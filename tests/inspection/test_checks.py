@@ -225,7 +225,7 @@ def test_subclasses(serve, settings, classes, code):
     assert list(run()) == ([code] if code else [])
 
 
-Broken, Rateless = throttle(methods="GET"), throttle(scope="nowhere")
+Broken, Rateless = throttle(methods="GET", scope=None, rate="1/s"), throttle(scope="nowhere")
 BY_METHOD = {"POST": [Broken]}
 
 

@@ -135,7 +135,7 @@ def test_the_example_project(manage):
     }
     for words in [
         "every request was taken as anonymous",
-        "only a request can tell the rate: BurstRateThrottle, SustainedRateThrottle.",
+        "only a request can tell the rate: BurstRateThrottle, QuotaThrottle.",
         "requests in flight: RecordRateThrottle, ReportThrottle.",
         "1 request matched no route, such as /x\n",
         "2 requests went to views with no limit to replay",
