@@ -5,9 +5,10 @@ from datetime import timedelta
 from html import unescape
 
 import pytest
+from api.models import Subscription
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
-from django.contrib.auth.models import Group, Permission, User
+from django.contrib.auth.models import Permission, User
 from django.test import Client
 from django.urls import path
 
@@ -156,7 +157,7 @@ def test_the_search_finds_users_and_addresses(operator, alice):
 
 
 def test_a_user_is_shown_under_their_own_plan_and_reset_in_one_scope(operator, alice, client):
-    alice.groups.add(Group.objects.create(name="pro"))
+    Subscription.objects.create(user=alice, plan="pro")
     statuses(view_of(throttle(scope="burst"), UserRateThrottle), 3, alice)
     page = f"{CLIENT}?target=alice"
     text = text_of(operator.get(page))
