@@ -17,12 +17,13 @@ from demo import MANAGE
 
 SEED = """
 import os
-from django.contrib.auth.models import Group, User
+from api.models import Subscription
+from django.contrib.auth.models import User
 from rest_framework.authtoken.models import Token
 User.objects.create_superuser("admin", password=os.environ["DEMO_PASSWORD"])
 for name in "free-customer", "pro-customer":
     user = User.objects.create_user(name)
-    user.groups.add(Group.objects.create(name=name.partition("-")[0]))
+    Subscription.objects.create(user=user, plan="pro" if name.startswith("pro") else "free")
     Token.objects.create(user=user, key=name)
 """
 

@@ -7,12 +7,14 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+from rest_framework.exceptions import Throttled
+
 from .. import signals
 from ..engine.records import CHARGE, MICROS, PEEK, POLICY, REFUND, Answer, Mode, admitted, check_cost, refunds, urgency
 from . import alerts, bans, claiming, grouping, headers, lineup
 from .claim import Claim
 from .exchange import Exchange, WatchedExchange, exchange_of
-from .refusals import ServiceUnavailable
+from .refusals import Blocked, ServiceUnavailable
 
 # Adds a throttle's claims to the list. False if the throttle has refused by some means of its own.
 Claimer = Callable[[Any, Any, Any, Exchange, list[Claim]], bool]
@@ -25,9 +27,9 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer = claiming.cl
     earlier = len(claims)
     try:
         passed = claimer(throttle, request, view, exchange, claims)
-    except Exception:  # the classes before this one still count the request
+    except Exception as error:  # the classes before this one still count the request
         conclude(claims[:earlier], exchange, earlier)
-        if any(claim.refused and not claim.waived for claim in exchange.of_view(view)):
+        if isinstance(error, (Throttled, Blocked)) or any(c.refused and not c.waived for c in exchange.of_view(view)):
             spare(exchange, view)
         raise
     if not claims:

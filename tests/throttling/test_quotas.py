@@ -180,6 +180,15 @@ def test_a_refused_request_costs_no_calendar_quota(use_store, serve, client, nam
     assert peek(name, "127.0.0.1").used == 0
 
 
+def test_nor_does_one_that_a_hook_refuses_with_no_middleware(name):
+    def refuse(self, request, view):
+        raise Throttled(5)
+
+    quota = throttle(rate="5/calendar month", scope=name)
+    assert statuses(view_of(quota, throttle(rate="9/min", get_identity=refuse)), 2, user(1)) == [429, 429]
+    assert peek(name, 1).used == 0
+
+
 def test_a_request_that_is_served_after_all_still_costs_it(name):
     quota = throttle(rate="5/calendar month", scope=name)
     soft = throttle(rate="0/min", scope="soft", throttle_failure=lambda self: True)
