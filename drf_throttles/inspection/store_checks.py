@@ -64,8 +64,15 @@ def _stores(throttles: list[SimpleRateThrottle]) -> dict[Store, list[SimpleRateT
 def _cas_store(store: CasStore, cache: Any) -> Messages:
     node = store.nodes[0]
     if isinstance(node, PlainNode):
-        message = f"Limits in {store.label} are exact only if its add() is atomic, and it may evict live counters."
-        yield say("W006", message, "Use Redis, memcached, the database or files for exact limits.")
+        message = (
+            f"Limits in {store.label} are exact only if its add() is atomic. "
+            "It may evict live counters, and STORE_TIMEOUT cannot cut its calls short."
+        )
+        yield say(
+            "W006",
+            message,
+            "Use Redis, or Django's own backend for memcached, the database or files, for exact limits.",
+        )
     elif isinstance(node, MemcachedNode):
         message = f"{store.label} evicts live counters when it is full, which resets those clients' limits."
         yield say("W007", message, "Give it room, or name another cache in DRF_THROTTLES['CACHE'].")

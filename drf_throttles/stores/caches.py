@@ -1,8 +1,9 @@
-"""From a Django cache to the backend that is exact on it."""
+"""From a Django cache to the store that is exact on it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from inspect import getattr_static
 from typing import Any
 
 from django.core.cache import caches
@@ -24,7 +25,7 @@ from .database import DatabaseStore
 from .files import FileNode, PlainFileNode
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
-from .plain import PlainMemcachedNode, PlainNode, PlainStore
+from .plain import PlainMemcachedNode, PlainNode, PlainStore, PlainTableNode
 from .redis import adapters
 from .redis.driver import packages_of
 from .remote import Remote
@@ -43,18 +44,18 @@ def store_for_cache(cache: Any, timeout: float) -> Store:
     if isinstance(cache, CacheWrapper):
         cache = cache.wrapped
     key = cache._alias if isinstance(cache, ConnectionProxy) else _fingerprint(cache)
-    backend = _stores.get((key, timeout))
-    if backend is None:
+    store = _stores.get((key, timeout))
+    if store is None:
         instance = caches[cache._alias] if isinstance(cache, ConnectionProxy) else cache
         same = _fingerprint(instance), timeout
-        if (backend := _stores.get(same)) is None:
-            backend = _build(instance, timeout)
-            follow_into_async(backend)
-            if isinstance(backend, Remote):
-                forget_on_clear(backend, instance, _location)
-            backend = _stores.setdefault(same, backend)
-        _stores[key, timeout] = backend
-    return backend
+        if (store := _stores.get(same)) is None:
+            store = _build(instance, timeout)
+            follow_into_async(store)
+            if isinstance(store, Remote):
+                forget_on_clear(store, instance, _location)
+            store = _stores.setdefault(same, store)
+        _stores[key, timeout] = store
+    return store
 
 
 def _fingerprint(cache: Any) -> Hashable:
@@ -114,14 +115,19 @@ def _build(cache: Any, timeout: float) -> Store:
 
 def _is_stock(cache: object, backend: type) -> bool:
     """Whether it is that backend of Django's, or a subclass that keeps its values in the same place."""
-    return isinstance(cache, backend) and not any(
-        getattr(type(cache), name, None) is not getattr(backend, name, None) for name in _PLACING + _CONNECTING
+    # Statically, since a method that a tracer has wrapped is a new object at each look.
+    return isinstance(cache, backend) and all(
+        getattr_static(type(cache), name, None) is getattr_static(backend, name, None)
+        for name in _PLACING + _CONNECTING
     )
 
 
 def _has_stock_client(cache: Any) -> bool:
-    driver = "pymemcache" if isinstance(cache, PyMemcacheCache) else "pylibmc"
-    return bool(getattr(cache._class, "__module__", None) in (f"{driver}.client", "pymemcache.client.hash"))
+    """A subclass may choose another client in `__init__`, or make one there."""
+    if type(cache).__init__ in (PyMemcacheCache.__init__, PyLibMCCache.__init__):
+        return True
+    client = type(vars(cache)["_cache"]) if "_cache" in vars(cache) else cache._class
+    return getattr(client, "__module__", None) in ("pylibmc.client", "pymemcache.client.hash")
 
 
 def _validates_own_keys(cache: Any) -> bool:
@@ -151,6 +157,8 @@ def _plain(cache: Any, timeout: float) -> PlainStore:
     node: PlainNode
     if isinstance(cache, FileBasedCache):
         node = PlainFileNode(shared, label, timeout, lambda: shared._dir)
+    elif isinstance(cache, DatabaseCache):
+        node = PlainTableNode(shared, label, timeout)
     else:
         node = (PlainMemcachedNode if isinstance(cache, BaseMemcachedCache) else PlainNode)(shared, label, timeout)
     maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"

@@ -56,12 +56,15 @@ class PlainNode(CasNode):
             # The class only: an unknown backend's message may hold its URL.
             raise StoreUnavailable(type(error).__name__) from error
 
+    def key_in(self, name: str) -> str:
+        return name.partition(" ")[0]
+
     def read(self, name: str) -> tuple[bytes | None, object]:
-        value = self.cache.get(_bare(name))
+        value = self.cache.get(self.key_in(name))
         return value if isinstance(value, bytes) else from_hex(value), value
 
     def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
-        name = _bare(name)
+        name = self.key_in(name)
         with self.locked(name):
             if self.cache.get(name) != token:
                 return False
@@ -73,7 +76,7 @@ class PlainNode(CasNode):
         self.cache.set(name, value, seconds)
 
     def delete(self, name: str) -> None:
-        self.cache.delete(_bare(name))
+        self.cache.delete(self.key_in(name))
 
     def locked(self, name: str) -> AbstractContextManager[object]:
         return self._added(f"{name}:lock")
@@ -105,8 +108,10 @@ class PlainMemcachedNode(PlainNode):
             raise StoreUnavailable("the cache stores nothing")
 
 
-def _bare(name: str) -> str:
-    return name.partition(" ")[0]
+class PlainTableNode(PlainNode):
+    def key_in(self, name: str) -> str:
+        # Apart from the rows of our own statements, which are not pickles and would make `cache.get` raise.
+        return f"{super().key_in(name)}:p"
 
 
 class PlainStore(CasStore):

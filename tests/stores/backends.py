@@ -41,6 +41,11 @@ class EachMethod:
         return super().delete(tenant.get() + key, *args, **kwargs)
 
 
+class PassingOn:
+    def set(self, *args, **kwargs):
+        return super().set(*args, **kwargs)
+
+
 class Counting:
     def get(self, *args, **kwargs):
         self.reads = getattr(self, "reads", 0) + 1
@@ -49,7 +54,7 @@ class Counting:
 
 BASES = {"locmem": LocMemCache, "pymemcache": PyMemcacheCache, "postgres": DatabaseCache, "files": FileBasedCache}
 for kind, base in BASES.items():
-    for mixin in MakeKey, ValidatedKey, EachMethod, Counting:
+    for mixin in MakeKey, ValidatedKey, EachMethod, PassingOn, Counting:
         globals()[mixin.__name__ + kind] = type(mixin.__name__ + kind, (mixin, base), {})
 
 
@@ -96,6 +101,12 @@ class OwnClass(PyMemcacheCache):
     def __init__(self, server, params):
         super().__init__(server, params)
         self._class = DiscoveringClient
+
+
+class ReadyClient(PyMemcacheCache):
+    def __init__(self, server, params):
+        super().__init__(server, params)
+        self._cache = DiscoveringClient(self._servers, **self._options)
 
 
 class OwnClient(PyMemcacheCache):

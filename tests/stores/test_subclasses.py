@@ -5,9 +5,11 @@ import gc
 import socket
 import time
 from contextlib import closing, contextmanager
+from functools import partialmethod
 
 import pytest
 from django.core.cache import cache, caches
+from django.core.cache.backends.locmem import LocMemCache
 from django.core.management import call_command
 from pymemcache import Client as Memcache
 
@@ -79,6 +81,18 @@ def test_a_subclass_that_only_counts_reads_keeps_the_fast_way(request, use_store
     assert not isinstance(use_store(changed(request, kind, BACKEND=OURS + "Counting" + kind)), PlainStore)
 
 
+def test_a_tracers_wrapper_is_no_override(use_store, monkeypatch):
+    monkeypatch.setattr(LocMemCache, "set", partialmethod(LocMemCache.set))
+    assert not isinstance(use_store("locmem"), PlainStore)
+
+
+def test_a_subclass_does_not_trip_over_rows_of_our_own_statements(request, use_store, name):
+    view = view_of(throttle(rate="1/day", scope=name))
+    for entry in {}, {"BACKEND": OURS + "PassingOnpostgres"}:
+        use_store(changed(request, "postgres", **entry))
+        assert statuses(view, 2) == [200, 429]
+
+
 def test_a_folder_per_tenant(request, use_store, name):
     use_store(changed(request, "files", BACKEND=OURS + "FolderPerTenant"))
     assert_exact_and_apart(name)
@@ -114,7 +128,7 @@ def test_tenants_stay_apart_in_an_outage(use_store, how):
             assert statuses(view, 2) == [200, 429]
 
 
-@pytest.mark.parametrize("backend", ["OwnClass", "OwnClient", "OwnServers"])
+@pytest.mark.parametrize("backend", ["OwnClass", "ReadyClient", "OwnClient", "OwnServers"])
 def test_memcached_with_node_discovery(use_store, pylibmc_server, tmp_path, backend):
     with servers.Memcached() as first, servers.Memcached() as second:
         (tmp_path / "nodes").write_text(f"{first.location} {second.location}")
