@@ -21,6 +21,7 @@ SECTIONS = {
     "redis_cost": "What Redis pays",
     "end_to_end": "End to end",
     "replay": "Replay",
+    "console": "The console",
 }
 
 
