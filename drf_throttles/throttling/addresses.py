@@ -5,6 +5,7 @@ from __future__ import annotations
 import ipaddress
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -34,12 +35,19 @@ def parse_address(text: object) -> str | None:
     text = text.strip()
     if len(text) > MAX_ADDRESS:
         return None
+    if ":" in text:
+        return _respelt(text)
     try:
         inet_pton(AF_INET, text)
     except (OSError, ValueError):
-        match = _WITH_PORT.fullmatch(text)
-        return _bare(text) or (_bare(match[1] or match[2] or match[3]) if match else None)
+        return _respelt(text)
     return text
+
+
+@lru_cache(maxsize=256)  # each class of a view asks again, and so does the console
+def _respelt(text: str) -> str | None:
+    match = _WITH_PORT.fullmatch(text)
+    return _bare(text) or (_bare(match[1] or match[2] or match[3]) if match else None)
 
 
 def _bare(text: str) -> str | None:

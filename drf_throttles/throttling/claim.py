@@ -127,6 +127,8 @@ def key_of(throttle: Throttle, identity: object) -> str:
 
 def identity_in(key: object, throttle: Throttle) -> str:
     """The identity in a key, or all of a key that the class made in its own way."""
+    if throttle.cache_format == DRF_FORMAT:
+        return f"{key}".removeprefix(f"throttle_{throttle.scope}_")
     try:
         before, _, after = key_of(throttle, "\0").partition("\0")
     except (KeyError, TypeError, ValueError):  # a cache_format with fields of its own
@@ -137,6 +139,8 @@ def identity_in(key: object, throttle: Throttle) -> str:
 def shown_identity(throttle: Throttle, plan: Plan, key: object, request: object) -> str:
     """Whom a key counts, as events and the console may show it: a digest where that may be a secret."""
     identity, secret = identity_in(key, throttle), plan.before_auth or plan.meter.secret
+    if not (secret or plan.has_own_identity) or plan.meter.spelling:  # an account's name is a digest already
+        return identity
     if (identity.isdigit() and len(identity) < 8 and not secret) or all(map(is_address, identity.split(","))):
         return identity
     return digest(identity) if secret or (plan.has_own_identity and holds_credential(identity, request)) else identity

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from django.apps import apps
@@ -13,8 +12,6 @@ from ..limiter.sandbox import sandbox
 from ..stores.base import wall_clock
 from .parents import Throttle
 from .rates import pair_of_text
-
-_REPLACED = "drf_throttles_replaced_rate"
 
 
 class Action(enum.Enum):
@@ -59,19 +56,21 @@ def override_clock() -> int:
 
 
 def replace_rate(throttle: Throttle, rate: str) -> None:
-    pair = getattr(throttle, "num_requests", None), getattr(throttle, "duration", None)
-    vars(throttle)[_REPLACED] = rate, throttle.rate, *pair
+    count, duration = getattr(throttle, "num_requests", None), getattr(throttle, "duration", None)
+    throttle.drf_throttles_replaced = rate, throttle.rate, count, duration
     throttle.num_requests, throttle.duration = pair_of_text(rate)
-    with suppress(AttributeError):  # a property; the pair then speaks for it
+    try:  # noqa: SIM105 - suppress() costs more than the rest of this
         throttle.rate = rate
+    except AttributeError:
+        pass  # a property; the pair then speaks for it
 
 
 def restore_rate(throttle: Throttle) -> None:
     """An instance may serve another client next."""
-    if replaced := getattr(throttle, _REPLACED, None):
-        delattr(throttle, _REPLACED)
-        ours, theirs, *pair = replaced
+    if replaced := throttle.drf_throttles_replaced:
+        throttle.drf_throttles_replaced = None
+        ours, theirs, count, duration = replaced
         if throttle.rate is ours:
             throttle.rate = theirs
         if throttle.rate == theirs:  # or else the class has picked a new rate since
-            throttle.num_requests, throttle.duration = pair
+            throttle.num_requests, throttle.duration = count, duration

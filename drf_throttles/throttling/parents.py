@@ -77,6 +77,7 @@ class Throttle(Simple):
     drf_throttles_hooks: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # ours, where the class has taken the name
     drf_throttles_parents: ClassVar[Any] = Simple  # has what the class would inherit without ours
     drf_throttles_claim: Any = None
+    drf_throttles_replaced: tuple[str, Any, Any, Any] | None = None  # an override's rate, then the own rate and pair
     drf_throttles_cache: Any = None  # set on this instance
     drf_throttles_address: str | None = None  # the last IPv6 ident handed out, which is not what is counted
     drf_throttles_stand_in: str | None = None  # an ident to hand out in its place
