@@ -13,14 +13,15 @@ import django
 from django.conf import settings
 from django.core.management import call_command
 
-from .common import LOCMEM, arrival, in_rounds, spread, table, user
+from .common import LOCMEM, arrival, in_rounds, spread, table, throttle, user
 
 OVERRIDES, CLIENTS, ROUNDS, REQUESTS, CHANGES = 100_000, 50_000, 31, 200, 5
+OWN = "A user, with the class's own identity"
 RATES = {"user": "10000/day"}
 METHOD = f"""\
 One `UserRateThrottle` on LocMemCache serves {CLIENTS:,} clients, in {ROUNDS} rounds of {REQUESTS} requests. Of the
 {OVERRIDES:,} overrides, a tenth are IPv4 and IPv6 networks of mixed sizes, and the rest are users, addresses and
-identities in equal parts. They are in SQLite. Only the last row's clients have one."""
+digests in equal parts. They are in SQLite. Only the last row's clients have one. The table is in processor time."""
 # Another process, so that only polling can tell this one.
 CHANGER = """
 import sys, time
@@ -81,19 +82,20 @@ def visitors():
         "Anonymous, IPv4": (lambda: (chance.choice(near), AnonymousUser()), 10000),
         "Anonymous, IPv6": (lambda: (chance.choice(far), AnonymousUser()), 10000),
         "A user": (lambda: (chance.choice(near), user(chance.randrange(CLIENTS))), 10000),
+        OWN: (lambda: (chance.choice(near), user(chance.randrange(CLIENTS))), 10000),
         "A user with a rate": (lambda: (chance.choice(near), user(CLIENTS + chance.randrange(25_000))), 20000),
     }
 
 
-def case(pick, limit, console):
+def case(pick, limit, console, by_key):
     """A function that gives the mean microseconds of one round."""
     from rest_framework.views import APIView
 
     from drf_throttles import UserRateThrottle
     from drf_throttles.throttling.plan import plan_of
 
-    class Throttle(UserRateThrottle):
-        pass
+    own = {"get_identity": lambda self, request, view: f"key-{request.user.pk}"} if by_key else {}
+    Throttle = throttle(UserRateThrottle, **own)
 
     class View(APIView):
         throttle_classes = [Throttle]
@@ -105,9 +107,9 @@ def case(pick, limit, console):
     def serve():
         address, who = pick()
         request, view = arrival(View, who, HTTP_X_FORWARDED_FOR=address)
-        start = time.perf_counter()
+        start = time.thread_time()
         view.check_throttles(request)
-        took = time.perf_counter() - start
+        took = time.thread_time() - start
         assert view.headers["X-RateLimit-Limit"] == str(limit)
         return took
 
@@ -158,8 +160,8 @@ def report():
 
         rows, cases = visitors(), {}
         for row, (pick, limit) in rows.items():
-            cases[row, "off"], cases[row, "none"] = case(pick, 10000, None), case(pick, 10000, empty)
-            cases[row, "full"] = case(pick, limit, console)
+            for name, each in ("off", None), ("none", empty), ("full", console):
+                cases[row, name] = case(pick, limit if each is console else 10000, each, by_key=row == OWN)
         times = in_rounds(ROUNDS, cases)
         wait, work = delays(console, database)
         console.tally.take(), empty.tally.take()  # or they would be shared at exit, with the database gone

@@ -21,7 +21,7 @@ from ..throttling.overrides import Action
 from . import overrides
 from .forms import SPANS, ActionForm, blocks_operator
 from .live import console
-from .models import Kind, Override, database, now
+from .models import Kind, Override, now
 from .scopes import known_scopes, scope_named
 from .site import APP, client_url, in_full, log, may_change, render
 from .standing import Standing, overrides_on, standings
@@ -66,10 +66,9 @@ def page(site: AdminSite, request: HttpRequest) -> HttpResponse:
         request,
         "client",
         f"User {target}" if target.kind == Kind.USER else f"{target} in {scope}" if scope else str(target),
-        target=target,
         url=url,
         usage=usage,
-        overrides=in_force,
+        overrides=[(override, _is_own(override, target)) for override in in_force],
         scopes=[(name, f"{name}: {rate}") for name, rate in rates.items() if scope in (None, name)],
         chosen=request.POST.get("scope") or (usage[0][0].scope if usage else None),
     )
@@ -99,7 +98,7 @@ def _act(request: HttpRequest, target: Target, scope: str | None, given: dict[st
     if given["reset"]:
         _reset(request, target, scope or (None if given["reset"] == "*" else given["reset"]))
     elif given["lift"] is not None:
-        for old in Override.objects.using(database()).filter(pk=given["lift"], kind=target.kind, target=target.text):
+        for old in (each for each in overrides_on(target, scope) if each.pk == given["lift"] and _is_own(each, target)):
             log(request, DELETION, old, f"Lifted: {old}.")
             old.delete()
             messages.success(request, f"Lifted: {old}.")
@@ -115,6 +114,11 @@ def _act(request: HttpRequest, target: Target, scope: str | None, given: dict[st
             request, overrides.draft(Action.RATE, who, where, SPANS.get(given["span"]), given["reason"], given["rate"])
         )
     return None
+
+
+def _is_own(override: Override, target: Target) -> bool:
+    """Rather than a wider network's or everyone's, which are not to be lifted in passing."""
+    return override.kind in (Kind.USER, Kind.IDENTITY) or override.target == target.text
 
 
 def _put(request: HttpRequest, new: Override) -> None:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from socket import AF_INET, AF_INET6, inet_pton
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from ..stores.base import digest
 from ..throttling.addresses import counted_as, hops, parse_address
@@ -14,48 +14,25 @@ from ..throttling.conf import get_settings
 from ..throttling.identity import client
 from ..throttling.overrides import Action, ByName, Override, override_clock
 from ..throttling.parents import Throttle
-from .models import Kind
+from ..throttling.reading import is_custom
+from .models import MAX_TARGET, Kind
+from .networks import Networks
 from .scopes import counts_users, is_stricter, misfit
-
-Found = tuple[Override, ...]
 
 _DIGEST_LENGTH = len(digest(""))
 _CARRIES_IPV4 = ("64:ff9b:", "2001:0:", "2001::")
 
 
-class Family:
-    """The networks of one IP version, by their leading bits. A lookup tries only the sizes that occur nearby."""
+class Habits(NamedTuple):
+    """Of a throttle class."""
 
-    def __init__(self, family: int, bits: int, block_bits: int) -> None:
-        self._family = family
-        self._bits = bits
-        self._block = bits - block_bits
-        self._found: dict[int, Found] = {}
-        # Of each network, how many bits are free; the fewest first.
-        self._in_block: dict[int, tuple[int, ...]] = {}
-        self._wide: tuple[int, ...] = ()
+    counts_users: bool
+    reads_own_address: bool  # perhaps from a header of its choosing
 
-    def put(self, address: str, prefix: str, found: Found) -> None:
-        # The leading 1 keeps prefixes of different lengths apart.
-        number = int.from_bytes(b"\1" + inet_pton(self._family, address), "big")
-        free = self._bits - int(prefix or self._bits)
-        if not 0 <= free <= self._bits:
-            raise ValueError(f"/{prefix} is not a prefix length")
-        _put(self._found, number >> free, found)
-        if free > self._block:
-            self._wide = tuple(sorted({free, *self._wide}))
-        elif free not in (sizes := self._in_block.get(number >> self._block, ())):
-            self._in_block[number >> self._block] = tuple(sorted((free, *sizes)))
 
-    def around(self, address: str) -> Found:
-        """The narrowest first."""
-        number = int.from_bytes(b"\1" + inet_pton(self._family, address), "big")
-        networks = self._found
-        found: Found = ()
-        for free in self._in_block.get(number >> self._block, ()) + self._wide:
-            if number >> free in networks:
-                found += networks.get(number >> free, ())
-        return found
+@lru_cache(maxsize=1024)
+def _habits(cls: type) -> Habits:
+    return Habits(counts_users(cls), is_custom(cls, "get_ident"))
 
 
 class Index:
@@ -63,24 +40,28 @@ class Index:
 
     def __init__(self) -> None:
         self.is_empty = True
-        self._users: dict[str, Found] = {}
-        self._identities: dict[str, Found] = {}
-        self._everyone: Found = ()
-        self._ipv4, self._ipv6 = Family(AF_INET, 32, 16), Family(AF_INET6, 128, 40)
+        self._users: dict[str, list[Override]] = {}
+        self._identities: dict[str, list[Override]] = {}
+        self._addresses: dict[str, list[Override]] = {}  # lone IPv4 ones, the commonest kind
+        self._networks = Networks()
+        self._everyone: list[Override] = []
         # What is worth working out for a request.
-        self._has_networks = False
+        self._has_addresses = False
         self._identity_scopes: set[str] = set()
         self._digest_scopes: set[str] = set()
 
-    def put(self, kind: str, target: str, overrides: Iterable[Override]) -> None:
-        """Replace all of a target's."""
-        found = tuple(sorted(overrides, key=lambda override: not override.scope))
+    def put(self, kind: str, target: str, overrides: list[Override]) -> None:
+        """Replace all of a target's, and `publish` afterwards."""
+        found = sorted(overrides, key=lambda override: not override.scope)
         if kind == Kind.USER:
             _put(self._users, target, found)
         elif kind == Kind.NETWORK:
             address, _, prefix = target.partition("/")
-            (self._ipv6 if ":" in address else self._ipv4).put(address, prefix, found)
-            self._has_networks = True
+            if prefix:
+                self._networks.put(address, int(prefix), found)
+            else:
+                _put(self._addresses, address, found)
+            self._has_addresses = True
         elif kind == Kind.IDENTITY:
             _put(self._identities, target, found)
             self._identity_scopes.update(override.scope for override in found)
@@ -90,43 +71,46 @@ class Index:
             self._everyone = found
         self.is_empty = False
 
+    def publish(self) -> None:
+        self._networks.publish()
+
+    def around(self, address: str) -> list[Override]:
+        """The narrowest first."""
+        found = self._networks.around(address)
+        lone = self._addresses.get(address)
+        return lone + found if lone else found
+
     def override_for(self, throttle: Throttle, request: Any, key: object) -> Override | None:
-        found: Found = ()  # the most specific first
+        found: list[Override] = []  # the most specific first
+        claimed: Sequence[Override] = ()  # for addresses that nobody vouches for
+        cls: type = type(throttle)
+        habits = _habits(cls)
         if key is not None and throttle.scope in self._identity_scopes:
             identity = identity_in(key, throttle)
             found += self._identities.get(identity, ())
-            if throttle.scope in self._digest_scopes:
+            if throttle.scope in self._digest_scopes and (not habits.counts_users or len(identity) > MAX_TARGET):
                 found += self._identities.get(digest(identity), ())
         if type(request) is ByName:
-            found += self._by_name(throttle, request.who, identity_in(key, throttle))
+            found += self._by_name(request.who, identity_in(key, throttle), habits)
         else:
             if self._users and (pk := getattr(getattr(request, "user", None), "pk", None)) is not None:
                 found += self._users.get(str(pk), ())
-            if self._has_networks:
-                found += self._by_address(throttle, getattr(request, "_request", request).META, key)
-        found += self._everyone
-        return _winner(found, throttle) if found else None
+            if self._has_addresses:
+                meta = getattr(request, "_request", request).META
+                address, vouched = client(meta, get_settings())
+                if address and vouched:
+                    found += self.around(address)
+                if not vouched or habits.reads_own_address or (address and address.startswith(_CARRIES_IPV4)):
+                    addresses = [*claimed_addresses(meta), parse_address(identity_in(key, throttle))]
+                    claimed = [override for each in addresses if each for override in self.around(each)]
+        return _winner(found, claimed, self._everyone, throttle) if found or claimed or self._everyone else None
 
-    def around(self, address: str) -> Found:
-        return (self._ipv6 if ":" in address else self._ipv4).around(address)
-
-    def _by_name(self, throttle: Throttle, who: Any, identity: str) -> Found:
+    def _by_name(self, who: Any, identity: str, habits: Habits) -> Sequence[Override]:
         if hasattr(who, "is_authenticated"):
             return self._users.get(str(who.pk), ())
         if address := parse_address(who) or parse_address(identity.partition("/")[0]):
             return self.around(address)
-        return self._users.get(identity, ()) if counts_users(throttle) else ()
-
-    def _by_address(self, throttle: Throttle, meta: Mapping[str, object], key: object) -> Found:
-        address, vouched = client(meta, get_settings())
-        found = self.around(address) if address and vouched else ()
-        if vouched and not (address and address.startswith(_CARRIES_IPV4)) and not _has_own_ident(throttle):
-            return found
-        # An address that the client may have made up can count against it, but never for it.
-        for claimed in [*claimed_addresses(meta), parse_address(identity_in(key, throttle))]:
-            if claimed:
-                found += tuple(override for override in self.around(claimed) if _restricts(override, throttle))
-        return found
+        return self._users.get(identity, ()) if habits.counts_users else ()
 
 
 def claimed_addresses(meta: Mapping[str, object]) -> list[str]:
@@ -141,32 +125,41 @@ def claimed_addresses(meta: Mapping[str, object]) -> list[str]:
     return list(dict.fromkeys([*addresses, *(counted_as(each, 128) for each in addresses)]))
 
 
-def _has_own_ident(throttle: Throttle) -> bool:
-    """Such a class may read the address from a header of its choosing."""
-    return not type(throttle).get_ident.__module__.startswith("drf_throttles.")
+def _winner(
+    found: list[Override], claimed: Sequence[Override], everyone: list[Override], throttle: Throttle
+) -> Override | None:
+    """The block that lasts longest, or else the most specific."""
+    blocks: list[Override] = []
+    own = _applying(found, throttle, blocks)
+    doubtful = _applying(claimed, throttle, blocks) if claimed else ()
+    general = _applying(everyone, throttle, blocks) if everyone else ()
+    best = own[0] if own else general[0] if general else None
+    for override in () if own else doubtful:  # a made-up address can count against a client, but never for it
+        if override.rate and is_stricter(override.rate, best, throttle):
+            best = override
+    if not blocks:
+        return best
+    return max(blocks, key=lambda block: block.until or math.inf)._replace(rate=best.rate if best else "")
 
 
-def _restricts(override: Override, throttle: Throttle) -> bool:
-    return override.action is Action.BLOCK or (override.action is Action.RATE and is_stricter(override.rate, throttle))
-
-
-def _winner(found: Found, throttle: Throttle) -> Override | None:
-    """The block that lasts longest, or else the first that applies."""
-    scope, now = throttle.scope, override_clock()
-    block = first = None
-    for override in found:
-        if (override.scope and override.scope != scope) or (override.until is not None and override.until <= now):
+def _applying(overrides: Sequence[Override], throttle: Throttle, blocks: list[Override]) -> list[Override]:
+    """The rates and exemptions that hold in this scope now. Such blocks are added to `blocks`."""
+    kept = []
+    for override in overrides:
+        action, rate, until, scope, _ = override
+        if (scope and scope != throttle.scope) or (until is not None and until <= override_clock()):
             continue
-        if override.action is Action.BLOCK:
-            if block is None or (override.until or math.inf) > (block.until or math.inf):
-                block = override
-        elif first is None and (override.scope or not throttle.drf_throttles_meter.guards_login):
-            # The class may have changed since the rate was set.
-            first = None if override.action is Action.RATE and misfit(override.rate, throttle) else override
-    return block._replace(rate=first.rate) if block and first else block or first
+        if rate:
+            if not misfit(rate, throttle):  # the class may have changed since the rate was set
+                kept.append(override)
+        elif action is Action.BLOCK:
+            blocks.append(override)
+        elif scope or not throttle.drf_throttles_meter.guards_login:
+            kept.append(override)
+    return kept
 
 
-def _put(table: dict[Any, Found], key: object, found: Found) -> None:
+def _put(table: dict[str, list[Override]], key: str, found: list[Override]) -> None:
     if found:
         table[key] = found
     else:

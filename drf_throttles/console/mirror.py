@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Iterator
 
 from ..engine.records import MICROS
 from ..throttling import overrides as hook
 from .index import Index
 from .models import Change, Kind, Override, Overrides, database
+from .scopes import usual_spelling
 
 PAGE = 2000  # rows a query
 MAX_CHANGES = 500  # a query
@@ -71,18 +73,20 @@ class Mirror:
                 index.put(kind, target, overrides)
             except (OSError, ValueError):
                 logger.error("The rate limit override for %r is ignored: that is not a network.", target)
-
-
-_ACTIONS = {action.value: action for action in hook.Action}
+        index.publish()
 
 
 def _read(rows: Overrides) -> Iterator[tuple[int, tuple[str, str], hook.Override | None]]:
-    """None stands for an action that only a later release knows."""
-    for pk, kind, target, scope, action, rate, expires in rows.values_list(
-        "pk", "kind", "target", "scope", "action", "rate", "expires"
-    ):
+    """None stands for a row that was never checked, or that only a later release can read."""
+    fields = "pk", "kind", "target", "scope", "action", "rate", "expires"
+    user = Kind.USER.value
+    for pk, kind, target, scope, name, rate, expires in rows.values_list(*fields):
+        try:
+            action = hook.Action(name)
+            rate = usual_spelling(rate) if action is hook.Action.RATE else ""
+        except ValueError:
+            logger.error("Rate limit override number %s is ignored: its action or its rate cannot be read.", pk)
+            yield pk, (kind, target), None
+            continue
         until = None if expires is None else round(expires.timestamp() * MICROS)
-        user = target if kind == Kind.USER else ""
-        rate = rate if action == hook.Action.RATE.value else ""
-        override = hook.Override(_ACTIONS[action], rate, until, scope, user) if action in _ACTIONS else None
-        yield pk, (kind, target), override
+        yield pk, (kind, target), hook.Override(action, rate, until, sys.intern(scope), target if kind == user else "")

@@ -12,6 +12,7 @@ from ..inspection import routes
 from ..inspection.listing import rate_in_words
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import AnonRateThrottle, ScopedRateThrottle, UserRateThrottle
+from ..throttling.overrides import Override
 from ..throttling.parents import Throttle
 from ..throttling.plan import plan_of
 from ..throttling.reading import is_custom
@@ -28,11 +29,15 @@ class Scope(NamedTuple):
 
     @property
     def counts_users(self) -> bool:
-        return all(map(counts_users, self.throttles))
+        return all(counts_users(type(throttle)) for throttle in self.throttles)
 
     @property
     def keeps_secrets(self) -> bool:
         return any(plan.before_auth or plan.meter.secret for plan in map(plan_of, self.throttles))
+
+    @property
+    def guards_login(self) -> bool:
+        return any(throttle.drf_throttles_meter.guards_login for throttle in self.throttles)
 
     @property
     def spelling(self) -> Callable[[object], str] | None:
@@ -70,25 +75,33 @@ def scope_named(name: object) -> Scope:
     return scopes[name]
 
 
-def counts_users(throttle: Throttle) -> bool:
+def counts_users(cls: type) -> bool:
     """Whether an identity of this class's, unless it is an address, is a user's primary key."""
-    stock = isinstance(throttle, (AnonRateThrottle, UserRateThrottle, ScopedRateThrottle))
-    return stock and not is_custom(type(throttle), "get_identity", "get_cache_key")
+    stock = issubclass(cls, (AnonRateThrottle, UserRateThrottle, ScopedRateThrottle))
+    return stock and not is_custom(cls, "get_identity", "get_cache_key")
 
 
 def checked_rate(text: object, scope: Scope) -> str:
     """The rate in its usual spelling."""
     if not isinstance(text, str):
         raise ValueError(f"A rate must be text such as '100/min', not {text!r}.")
-    spelt = "; ".join(map(str, parse_rates(text)))
+    spelt = usual_spelling(text)
+    usual_spelling(spelt)  # which may have grown too long to be read
     for throttle in scope.throttles:
         if reason := misfit(spelt, throttle):
             raise ValueError(f"{type(throttle).__name__} cannot take this rate. {reason}")
     return spelt
 
 
+@lru_cache(maxsize=1024)
+def usual_spelling(text: str) -> str:
+    return "; ".join(map(str, parse_rates(text)))
+
+
 def misfit(text: str, throttle: Throttle) -> str | None:
-    """Why the class cannot enforce this rate, if it cannot."""
+    """Why the class cannot enforce this rate, given in its usual spelling, if it cannot."""
+    if " " not in text:  # one plain limit
+        return None
     plan = plan_of(throttle)
     return _misfit(text, plan.algorithm, plan.keeps_own_list or plan.meter.holds_slot)
 
@@ -104,14 +117,15 @@ def _misfit(text: str, algorithm: str | None, plain_only: bool) -> str | None:
     return None
 
 
-def is_stricter(text: str, throttle: Throttle) -> bool:
-    """Whether nobody could gain by being given this rate in place of the class's own."""
+def is_stricter(text: str, other: Override | None, throttle: Throttle) -> bool:
+    """Whether nobody could gain by this rate, in place of the other override or else of the class's own."""
     try:
-        new, old = rates_of(text), [(rate.limit, rate.expire) for rate in rates_of(throttle.rate)]
+        old = [(rate.limit, rate.expire) for rate in rates_of((other.rate or None) if other else throttle.rate)]
     except ValueError:  # a function
         return False
-    if getattr(throttle, "num_requests", None) is not None:
+    if not other and getattr(throttle, "num_requests", None) is not None:
         old.append((throttle.num_requests, throttle.duration * 1000))
     return all(
-        any(rate.burst <= limit and rate.limit * period <= limit * rate.expire for rate in new) for limit, period in old
+        any(rate.burst <= limit and rate.limit * period <= limit * rate.expire for rate in rates_of(text))
+        for limit, period in old
     )

@@ -17,7 +17,7 @@ from ..inspection import operations
 from ..throttling import bans, compat, pipeline
 from ..throttling.addresses import counted_as
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim
+from ..throttling.claim import Claim, key_of
 from ..throttling.classes import GlobalRateThrottle
 from ..throttling.conf import get_settings
 from ..throttling.exchange import Exchange, attach
@@ -51,8 +51,9 @@ def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Stan
                 found.append(_of_identity(each, target.text, mode))
             elif each.spelling:
                 found += [Standing(each.name, _by_name(each, user, mode))] if user else []
-            elif each.keeps_secrets:  # these run before anyone is a user
-                found += [Standing(each.name, _by_name(each, address, mode))] if address else []
+            elif each.keeps_secrets or each.guards_login:  # these run before anyone is a user
+                counts_it = address and not each.throttles[0].drf_throttles_meter.secret
+                found += [Standing(each.name, _by_name(each, address, mode))] if counts_it else []
             elif user or address:
                 found.append(_as_if_asking(each, target, user, address, mode))
         except StoreUnavailable:
@@ -79,11 +80,13 @@ def _truthful(throttles: list[SimpleRateThrottle]) -> list[SimpleRateThrottle]:
     return throttles
 
 
-def _by_name(scope: Scope, who: object, mode: Mode) -> list[Decision]:
-    return operations.apply(mode, _truthful(operations.throttles_for(scope.name, None)), who)
+def _by_name(scope: Scope, who: object, mode: Mode, key: str | None = None) -> list[Decision]:
+    return operations.apply(mode, _truthful(operations.throttles_for(scope.name, None)), who, key)
 
 
 def _of_identity(scope: Scope, identity: str, mode: Mode) -> Standing:
+    if scope.spelling:  # the digest is what it counts
+        return Standing(scope.name, _by_name(scope, None, mode, key_of(scope.throttles[0], identity)))
     if is_digest(identity, scope.name) and not any(limit.used for limit in _by_name(scope, identity, PEEK)):
         problem = "A digest does not lead to the counter. Give the identity itself to `manage.py throttles show`."
         return Standing(scope.name, [], problem=problem)
@@ -120,9 +123,14 @@ def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
 
 def overrides_on(target: Target, scope: str | None) -> list[Override]:
     """Its own, those of the networks around it, and everyone's."""
-    texts = [target.text]
+    wanted = Q(kind=target.kind, target=target.text) | Q(kind=Kind.EVERYONE, target="")
     if target.kind == Kind.NETWORK:
         network = ipaddress.ip_network(target.text)
-        texts += [network_target(str(network.supernet(new_prefix=size))).text for size in range(network.prefixlen)]
-    rows = Override.objects.using(database()).in_force().filter(Q(kind=target.kind, target__in=texts) | Q(target=""))
+        around = [network_target(str(network.supernet(new_prefix=size))).text for size in range(network.prefixlen)]
+        wanted |= Q(kind=Kind.NETWORK, target__in=around)
+    elif target.kind == Kind.USER:
+        for each in known_scopes().values():
+            if each.spelling:
+                wanted |= Q(kind=Kind.IDENTITY, target=each.spelling(target.name), scope=each.name)
+    rows = Override.objects.using(database()).in_force().filter(wanted)
     return list((rows if scope is None else rows.filter(scope__in=["", scope])).order_by("action", "scope"))

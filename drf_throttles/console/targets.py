@@ -49,7 +49,7 @@ def target_of(who: object, scope: Scope | None) -> Target:
         return Target(Kind.EVERYONE, "")
     if hasattr(who, "is_authenticated"):
         # Whoever is logging in is not a user yet.
-        return Target(Kind.IDENTITY, digest(scope.spelling(who))) if scope and scope.spelling else user_target(who)
+        return Target(Kind.IDENTITY, scope.spelling(who)) if scope and scope.spelling else user_target(who)
     text = "" if who is None else str(getattr(who, "pk", who))
     if parse_address(text) or _LIKE_AN_ADDRESS.fullmatch(text.strip()):
         return network_target(text)
@@ -82,7 +82,7 @@ def identity_target(text: str, scope: Scope) -> Target:
     if not text.strip():
         raise ValueError("The identity is empty.")
     if scope.keeps_secrets and not (is_chain(text) or is_digest(text, scope.name)):
-        return Target(Kind.IDENTITY, digest(scope.spelling(text) if scope.spelling else text))
+        return Target(Kind.IDENTITY, (scope.spelling or digest)(text))
     return Target(Kind.IDENTITY, storable(text))
 
 

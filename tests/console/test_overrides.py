@@ -210,8 +210,10 @@ def test_the_index_agrees_with_a_search_of_every_network(network):
     networks = list(dict.fromkeys(network((nearby(), chance.randrange(bits + 1)), strict=False) for _ in range(400)))
     for each in networks:
         index.put("network", network_target(str(each)).text, [hook.Override(hook.Action.RATE, str(each))])
+    index.publish()
     for each in networks[300:]:
         index.put("network", network_target(str(each)).text, [])
+    index.publish()
     narrowest_first = sorted(networks[:300], key=lambda each: -each.prefixlen)
     for address in (network(nearby()).network_address for _ in range(200)):
         assert [found.rate for found in index.around(str(address))] == [
@@ -232,6 +234,13 @@ def test_a_forged_header_dodges_no_block_and_gains_nothing(drf_settings, proxies
     limits = [limit_of(call(VIEW, HTTP_X_FORWARDED_FOR=f"192.0.2.{number}")) for number in range(1, 6)]
     assert limits == [10000, 10000, 10000, 10000, 5]
     assert limit_of(call(VIEW, REMOTE_ADDR="192.0.2.1", HTTP_X_FORWARDED_FOR="198.51.100.1")) == 10000
+
+
+def test_nor_does_it_gain_a_rate_that_is_low_but_above_everyones(drf_settings):
+    drf_settings(NUM_PROXIES=None)
+    overrides.set_rate("192.0.2.1", "50/day", scope="user")
+    overrides.set_rate(overrides.EVERYONE, "5/day", scope="user")
+    assert limit_of(call(VIEW, HTTP_X_FORWARDED_FOR="192.0.2.1")) == 5
 
 
 def test_behind_a_configured_proxy_only_its_word_counts(settings):
