@@ -5,6 +5,7 @@ import sys
 from types import ModuleType, SimpleNamespace
 
 import pytest
+from django.apps import apps
 from django.core import checks
 from django.urls import path
 from django.utils.module_loading import import_string
@@ -185,16 +186,28 @@ def test_outbound(run):
     assert len(run.api.arrivals) == 4
 
 
-def test_operating(run, caplog):
+def test_operating(run, caplog, monkeypatch, tmp_path):
     page = run("operating")
     assert statuses(view_of(page.TrialThrottle), 3) == [200] * 3
     assert caplog.messages == ["trial: shadow_refused"]
+    monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
+    assert page.metrics(None)["Content-Type"].startswith("text/plain")
 
 
 def test_testing(run, client, request):
     page = run("testing")
     page.test_the_limit_lifts(client)
     page.test_the_wait(client, request.getfixturevalue("throttle_rates"), request.getfixturevalue("throttle_clock"))
+
+
+@pytest.mark.django_db
+def test_console(run):
+    run("console").upgrade(member(7))
+    assert sorted(map(str, apps.get_model("drf_throttles_console.Override").objects.all())) == [
+        "10/min for everyone in anon",
+        "1000/min for user 7 in user",
+        "Exempt 198.51.100.0/24 in all scopes",
+    ]
 
 
 def test_reference(run):

@@ -28,6 +28,17 @@ urlpatterns += [path("", api_view()(lambda request: Response()))]
 """
 CALLS = "from django.test import Client; print(*(Client().get('/').status_code for _ in range(3)))"
 FILES = "import importlib.metadata as m; print(*m.files('drf-throttles'))"
+CONSOLE = 'INSTALLED_APPS += ["drf_throttles", "drf_throttles.console"]\n'
+PAGES = """
+from django.contrib.auth.models import User
+from django.test import Client
+client = Client()
+client.force_login(User.objects.create_superuser("ops"))
+statuses = [client.get("/").status_code]
+for page in "figures/", "figures/limits/", "figures/client/?target=ops", "override/":
+    statuses.append(client.get(f"/admin/drf_throttles_console/{page}").status_code)
+print(*statuses)
+"""
 NEEDS = {
     "import drf_throttles.clients.aiohttp": "aiohttp",
     "import drf_throttles.clients.httpx": "httpx",
@@ -87,6 +98,21 @@ def test_a_new_project_gets_its_429(install, source, tmp_path):
     for code, extra in NEEDS.items():
         error = run(tmp_path, python, "manage.py", "shell", "-c", code, check=False).stderr
         assert f"install drf-throttles[{extra}]" in error
+
+
+def test_the_console_comes_with_its_migrations_templates_and_styles(install, tmp_path):
+    python = install("wheel")
+    run(tmp_path, python, "-m", "django", "startproject", "shop", ".")
+    for name, text in ("settings", SETTINGS + CONSOLE), ("urls", URLS):
+        with open(tmp_path / f"shop/{name}.py", "a") as file:
+            file.write(text)
+    for command in (
+        ["migrate"],
+        ["findstatic", "drf_throttles_console/console.css"],
+        ["throttles", "block", "127.0.0.1"],
+    ):
+        assert "No matching" not in run(tmp_path, python, "manage.py", *command).stderr
+    assert run(tmp_path, python, "manage.py", "shell", "-c", PAGES).stdout.endswith("403 200 200 200 200\n")
 
 
 def test_a_users_code_passes_strict_mypy(install, tmp_path):
