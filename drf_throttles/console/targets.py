@@ -127,5 +127,7 @@ def users_by_key(keys: Iterable[str]) -> dict[str, Any]:
     field, valid = model._meta.pk, []  # noqa: SLF001
     for key in keys:
         with suppress(ValidationError):
-            valid.append(field.clean(key, None))
+            value = field.clean(key, None)
+            if not isinstance(value, int) or value.bit_length() < 64:  # Django 4.2 lets SQLite overflow
+                valid.append(value)
     return {str(user.pk): user for user in model._default_manager.filter(pk__in=valid)}  # noqa: SLF001

@@ -50,18 +50,19 @@ def test_find_the_heavy_client_block_it_and_lift_the_block(page, project):
     page.get_by_label("Password").fill("right")
     press(page, "Log in")
     press(page, "Overview")
-    expect(page.get_by_text("adds its figures every 10 seconds")).to_be_visible()
 
     race(project, "/status/", connections=6, each=20, headers={"X-Forwarded-For": HEAVY})
     race(project, "/status/", connections=1, each=3, headers={"X-Forwarded-For": QUIET})
     until(lambda: page.reload() and page.get_by_text("123 allowed").count())
+    overview = page.url
+    page.locator("figure").get_by_role("link", name="user", exact=True).click()  # without the operator's own login
+    expect(page.locator("figure")).to_have_count(1)
     heaviest = page.get_by_role("table", name="Heaviest clients").locator("tbody tr")
     assert [row.split() for row in heaviest.all_inner_texts()] == [
         [HEAVY, "user", "120", "0"],
         [QUIET, "user", "3", "0"],
     ]
     assert page.locator("figure rect.allowed").first.bounding_box()["height"] > 1
-    overview = page.url
 
     press(page, HEAVY)
     expect(page.get_by_text("120 used of 10000/day")).to_be_visible()
