@@ -52,9 +52,12 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
     try:
         key: object = throttle.get_cache_key(request, view) if asks else None
     except Exception as raised:  # raised again, unless the client may have caused it
-        if not guards.forgives(throttle, plan, request, raised):
+        if throttle.rate is None or not counts:  # only the console wanted the key
+            key = None
+        elif guards.forgives(throttle, plan, request, raised):
+            key, error = key_of(throttle, _address(plan, request)), raised
+        else:
             raise
-        key, error = key_of(throttle, _address(plan, request)), raised
     if earlier or throttle.drf_throttles_address:
         key = compat.counted_key(throttle, key, earlier, request, view)
     throttle.key = key = None if key is EXEMPTED else key

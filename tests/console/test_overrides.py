@@ -94,6 +94,13 @@ def test_a_block_holds_where_nothing_is_counted_and_beats_any_exemption(alice, s
     assert call(view_of(cls), alice, **HERE).status_code == 200
 
 
+def test_a_key_that_only_the_console_asks_for_may_fail(settings):
+    fragile = {"get_cache_key": lambda self, request, view: request.user.team}
+    assert call(view_of(throttle(get_rate=lambda self: None, **fragile))).status_code == 200
+    settings.DRF_THROTTLES = {"EXEMPT_NETWORKS": ["203.0.113.0/24"]}
+    assert call(view_of(throttle(**fragile)), **HERE).status_code == 200
+
+
 def test_the_most_specific_wins(alice, name):
     view = view_of(cls := by_header(scope=name, rate="99/min"))
     order = ["key", alice, "203.0.113.7", "203.0.113.0/24", "192.0.0.0/3", overrides.EVERYONE]
