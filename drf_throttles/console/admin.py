@@ -10,6 +10,7 @@ from django.core.exceptions import PermissionDenied
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern, path
 from django.utils.html import format_html
+from django.utils.timesince import timeuntil
 
 from . import client_page, overrides, pages
 from .forms import OverrideForm
@@ -55,7 +56,7 @@ class StateFilter(admin.SimpleListFilter):
 class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     form = OverrideForm
     change_list_template = f"{APP}/overrides.html"
-    list_display = ["client", "action", "in_scope", "rate", "expires", "in_force", "reason", "updated", "usage"]
+    list_display = ["client", "effect", "in_scope", "ends", "reason", "usage"]
     list_filter = [StateFilter, "action", "kind", "scope"]
     search_fields = ["target", "name", "reason"]
     ordering = ["-pk"]
@@ -68,9 +69,15 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     def in_scope(self, override: Override) -> str:
         return override.scope or "all"
 
-    @admin.display(boolean=True)
-    def in_force(self, override: Override) -> bool:
-        return override.expires is None or override.expires > now()
+    @admin.display(ordering="action")
+    def effect(self, override: Override) -> str:
+        return override.rate or override.action
+
+    @admin.display(ordering="expires")
+    def ends(self, override: Override) -> str:
+        if override.expires is None:
+            return "never"
+        return f"in {timeuntil(override.expires, now())}" if override.expires > now() else "ended"
 
     def usage(self, override: Override) -> str:
         url = client_url(self.admin_site, Target(override.kind, override.target), override.scope)

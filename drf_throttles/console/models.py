@@ -62,7 +62,7 @@ class Overrides(models.QuerySet["Override"]):
 
 
 class Override(models.Model):
-    kind = models.CharField("applies to", max_length=16, choices=Kind.choices, default=Kind.NETWORK)
+    kind = models.CharField("kind of client", max_length=16, choices=Kind.choices, default=Kind.NETWORK)
     target = models.CharField(max_length=MAX_TARGET, blank=True)
     name = models.CharField(max_length=MAX_TARGET, blank=True, editable=False)  # a user's, for lists and searches
     scope = models.CharField(max_length=MAX_SCOPE, blank=True)

@@ -52,7 +52,7 @@ class Migration(migrations.Migration):
                         ],
                         default="network",
                         max_length=16,
-                        verbose_name="applies to",
+                        verbose_name="kind of client",
                     ),
                 ),
                 ("target", models.CharField(blank=True, max_length=200)),
