@@ -189,7 +189,7 @@ def test_outbound(run):
 def test_operating(run, caplog, monkeypatch, tmp_path):
     page = run("operating")
     assert statuses(view_of(page.TrialThrottle), 3) == [200] * 3
-    assert caplog.messages == ["trial: shadow_refused"]
+    assert caplog.messages == ["trial: '127.0.0.1' was shadow_refused"]
     monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
     assert page.metrics(None)["Content-Type"].startswith("text/plain")
 
