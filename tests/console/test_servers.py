@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import os
 import re
 import signal
 import subprocess
@@ -99,6 +100,7 @@ print(Client().get("/status/").status_code, threading.active_count(), "drf_throt
         project.__exit__()
 
 
+@pytest.mark.skipif("NO_SERVERS" in os.environ, reason="this run starts no server")
 def test_the_demo_prints_a_login_that_works():
     command = [sys.executable, ROOT / "testproject/console_demo.py"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
