@@ -15,7 +15,7 @@ AHEAD = -2  # in place of a wait: the counter is far ahead of the clock. No stor
 
 
 class Mode(enum.IntEnum):
-    """`step.lua` has the same numbers."""
+    """`base.lua` has the same numbers."""
 
     CHARGE = 0
     REFUND = 1

@@ -19,6 +19,7 @@ GRACE_MS = 60_000
 POLICIES = ("local", "allow", "deny", "raise")
 
 _URL_SAFE = bytes.maketrans(b"+/", b"-_")
+_new_hasher = blake2b(digest_size=12).copy  # faster than making one
 
 Answers: TypeAlias = list[list[Answer]]  # one list per group, one answer per entry
 
@@ -63,8 +64,9 @@ def wall_clock() -> int:
 
 def digest(text: str) -> str:
     """Short, legal in every cache, and no use to a reader of the store."""
-    hashed = blake2b(text.encode("utf-8", "surrogatepass"), digest_size=12).digest()
-    return b2a_base64(hashed, newline=False).translate(_URL_SAFE).decode()
+    hasher = _new_hasher()
+    hasher.update(text.encode("utf-8", "surrogatepass"))
+    return b2a_base64(hasher.digest(), newline=False).translate(_URL_SAFE).decode()
 
 
 def name_of(entry: Entry) -> str:

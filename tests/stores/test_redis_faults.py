@@ -143,12 +143,12 @@ def test_a_reply_that_a_signal_cut_off_reaches_no_one_else(own_redis):
     assert limiter.hit("b").used == 1
 
 
-@pytest.mark.parametrize("packer", [wire.pack, wire._pack])
-def test_replies_that_come_in_pieces(redis_server, monkeypatch, name, packer):
-    monkeypatch.setattr(wire, "CHUNK", 3)
+def test_replies_that_come_in_pieces(redis_server, monkeypatch, name):
+    monkeypatch.setattr(wire, "SMALL_CHUNK", 3)
+    monkeypatch.setattr(wire.Wire._receive, "__defaults__", (3,))
     link = wire.Wire(redis.Connection(HOST, redis_server.port, protocol=2), 20, 0)
     commands = [("SET", name, b"\r\n$1\r\n"), ("MGET", name, "é"), ("STRLEN", name), ("LLEN", name)]
-    *replies, error = [link.exchange(packer(command)) for command in commands]
+    *replies, error = [link.exchange(wire.pack(command)) for command in commands]
     link.close()
     assert (replies, str(error)[:9]) == ([b"OK", [b"\r\n$1\r\n", None], 6], "WRONGTYPE")
 

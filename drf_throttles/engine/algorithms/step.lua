@@ -1,11 +1,8 @@
 -- The store operation: twin of engine/step.py, over each group in turn.
--- The reply packs (now, used, reset, retry, charged, stamp) per key.
-local CHARGE, REFUND, RESET, HISTORY = 0, 1, 2, 3
 local NEVER, AHEAD, REFUNDED = -1, -2, -1
 
 if mode == RESET then call('UNLINK', unpack(KEYS)) end
 
-local reply, done, refused = '', 0, false
 while done < #KEYS do
   local size, yields
   size, yields, offset = unpacked('<HB', ARGV[1], offset)
@@ -13,8 +10,8 @@ while done < #KEYS do
   -- Nothing is written until every limit of the group is known to have room.
   local states, admitted = {false}, not (refused and yields == 1)
   for i = 1, size do
-    local letter, limit, period, burst, start, need, cost, stamp, held
-    letter, limit, period, burst, start, need, cost, stamp, held, offset = unpacked('<c1dddddddd', ARGV[1], offset)
+    local letter, limit, period, burst, start, need, cost, stamp, held, _
+    letter, limit, period, burst, start, need, cost, stamp, held, _, offset = unpacked('<c1dddddddds', ARGV[1], offset)
     local algorithm, used, retry = algorithms[letter], 0, NEVER
     -- Sized in advance, since growing a table costs more than a command. Slots 1 to 5 are the algorithm's.
     local s = {0, 0, 0, false, false, key = KEYS[done + i], limit = limit, period = period, note = false}

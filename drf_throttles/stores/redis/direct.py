@@ -73,9 +73,9 @@ class DirectServer(Server):
         self._generation += 1
 
     def call(self, argument: Message) -> object:
-        return self.execute(argument.command)
+        return self.execute(pack(argument.command))
 
-    def execute(self, command: Command) -> object:
+    def execute(self, request: bytes) -> object:
         failures, turns, wire = self._failures, self._turns, None
         turns.get()
         try:
@@ -86,7 +86,7 @@ class DirectServer(Server):
             if reused and (wire.generation != self._generation or wire.has_news(0)):
                 wire.close()
                 wire = self._open()
-            reply: object = wire.exchange(pack(command))
+            reply: object = wire.exchange(request)
             self._idle.give(wire)
         except BaseException as error:  # a signal's too: the reply must not reach the next caller
             if wire:

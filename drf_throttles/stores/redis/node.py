@@ -17,8 +17,9 @@ from .direct import DirectServer
 from .driver import Command
 from .faults import Fault, fault_of, to_raise
 from .locking import LockingNode
-from .script import command, unpack
+from .script import charge_request, command, unpack
 from .server import Message, Server
+from .wire import pack
 
 MOVING_SECONDS = 1.0  # for which keys go one at a time, after a call met a slot on the move
 REFUSED_SECONDS = 60.0  # until a server that refused scripts is asked again
@@ -55,7 +56,10 @@ class RedisNode(Node):
         server = self.server
         if type(server) is not DirectServer or not self.tried or not self.tells_time or monotonic() < self._apart_until:
             return None
-        reply = server.execute(command(CHARGE, groups, now, self._shebang))
+        shebang = self._shebang
+        reply = server.execute(
+            charge_request(groups, shebang) if now is None else pack(command(CHARGE, groups, now, shebang))
+        )
         if type(reply) is bytes:
             return unpack(reply, CHARGE, groups)
         if fault_of(reply) in (None, Fault.NOT_NOW):

@@ -8,10 +8,11 @@ from functools import lru_cache
 from hashlib import sha1
 from importlib.resources import files
 
-from ...engine.algorithms import Algorithm
-from ...engine.records import HISTORY, Answer, Group, Mode
+from ...engine.algorithms import LOG, Algorithm
+from ...engine.records import CHARGE, HISTORY, Answer, Group, Mode
 from ..base import GRACE_MS, Answers
 from .driver import Command
+from .wire import pack_words
 
 # Makes Redis 7 refuse the script outright on a replica or at maxmemory. Without it a refusal,
 # which writes nothing, would succeed there and pass for a healthy store.
@@ -21,20 +22,27 @@ _CALL = struct.Struct("<Bid")
 _GROUP = struct.Struct("<H?")
 _ENTRY = struct.Struct("<B8d")
 _ANSWER = struct.Struct("<4q?q")
-_BY_OWN_CLOCK = {mode: _CALL.pack(mode, 0, 0) for mode in Mode}
+_SPARE_MS = 1002  # as step.lua and sliding_log.lua add between them
+
+MAX_FRAMES = 1024
+_frames: dict[
+    tuple[object, ...], tuple[bytes, bytes]
+] = {}  # what comes before the keys and after, by the rest of a call
 
 
 @lru_cache(maxsize=256)
 def script_for(shebang: bool, *algorithms: Algorithm) -> tuple[bytes, bytes]:
     """(SHA-1, source), with only the twins needed: Redis defines them anew on every call."""
-    names = ["base", *dict.fromkeys(name for algorithm in algorithms for name in algorithm.twin), "step"]
+    twins = dict.fromkeys(name for algorithm in algorithms for name in algorithm.twin)
+    names = ["base", *["sliding_log_hit"] * (algorithms[0] is LOG), "twins", *twins, "step"]
     folder = files("drf_throttles.engine.algorithms")
     source = SHEBANG * shebang + b"\n".join(folder.joinpath(f"{name}.lua").read_bytes() for name in names)
     return sha1(source, usedforsecurity=False).hexdigest().encode(), source
 
 
 def command(mode: Mode, groups: Sequence[Group], now: int | None, shebang: bool, by_hash: bool = True) -> Command:
-    packed = _BY_OWN_CLOCK[mode] if now is None else _CALL.pack(mode, GRACE_MS, now)
+    grace = 0 if now is None else GRACE_MS
+    packed = _CALL.pack(mode, grace, now or 0)
     names, algorithms = [], []
     for group in groups:
         packed += _GROUP.pack(len(group.entries), group.yields)
@@ -42,12 +50,30 @@ def command(mode: Mode, groups: Sequence[Group], now: int | None, shebang: bool,
             rule = entry.rule
             names.append(entry.name)
             algorithms.append(rule.algorithm)
-            packed += _ENTRY.pack(
-                ord(rule.algorithm.letter),
-                *(rule.limit, rule.period, rule.burst, rule.start, entry.need, entry.cost, entry.stamp, entry.held),
-            )
+            numbers = rule.limit, rule.period, rule.burst, rule.start, entry.need, entry.cost, entry.stamp, entry.held
+            packed += _ENTRY.pack(ord(rule.algorithm.letter), *numbers)
+            packed += b"%d\0" % (rule.period // 1000 + _SPARE_MS + grace)
     sha, source = script_for(shebang, *algorithms)
     return ("EVALSHA", sha, len(names), *names, packed) if by_hash else ("EVAL", source, len(names), *names, packed)
+
+
+def charge_request(groups: Sequence[Group], shebang: bool) -> bytes:
+    """`command` for a charge by the server's clock, packed. Only the keys differ from one client to the next."""
+    shape: tuple[object, ...] = (shebang,)
+    keys = b""
+    for group in groups:
+        shape += (group.yields,)
+        for entry in group.entries:
+            shape += (entry.rule, entry.need, entry.cost)
+            name = entry.name.encode()
+            keys += b"$%d\r\n%b\r\n" % (len(name), name)
+    frame = _frames.get(shape)
+    if frame is None:
+        if len(_frames) >= MAX_FRAMES:
+            _frames.clear()
+        words = command(CHARGE, groups, None, shebang)
+        frame = _frames[shape] = b"*%d\r\n" % len(words) + pack_words(words[:3]), pack_words(words[-1:])
+    return frame[0] + keys + frame[1]
 
 
 def unpack(reply: bytes, mode: Mode, groups: Sequence[Group]) -> Answers:

@@ -5,33 +5,35 @@ The driver's own sending and reading cost more than the round trip to a nearby s
 
 from __future__ import annotations
 
+import math
 import select
 import socket
 import ssl
 import time
 from collections.abc import Callable
-from contextlib import suppress
-from importlib import import_module
-from inspect import isbuiltin
 
 from .driver import Command, Connection, driver_of
 from .faults import kinds_of
 
-CHUNK = 16384
+CHUNK = 16384  # a whole TLS record, so that none of one waits where `poll` cannot see it
+SHORT = 2048  # a request that the buffer of an idle socket takes at once
 RECONNECTS = 3
+SMALL_CHUNK = 448  # holds the answers for ten keys, and takes no call to the system's allocator
+
+# How a reply of each length begins, if it is one string.
+_HEADS = {len(head) + size + 2: head for size in range(SMALL_CHUNK) for head in [b"$%d\r\n" % size]}
 
 
-def _pack(command: Command) -> bytes:
-    parts = [b"*%d\r\n" % len(command)]
-    for word in command:
+def pack(command: Command) -> bytes:
+    return b"*%d\r\n" % len(command) + pack_words(command)
+
+
+def pack_words(words: Command) -> bytes:
+    packed = b""
+    for word in words:
         data = word if isinstance(word, bytes) else str(word).encode()
-        parts.append(b"$%d\r\n%b\r\n" % (len(data), data))
-    return b"".join(parts)
-
-
-pack: Callable[[Command], bytes] = _pack
-with suppress(ImportError, AttributeError):
-    pack = import_module("hiredis").pack_command
+        packed += b"$%d\r\n%b\r\n" % (len(data), data)
+    return packed
 
 
 class Wire:
@@ -42,8 +44,11 @@ class Wire:
         self._timeout = timeout
         self._connect()
         self._socket: socket.socket = connection._sock  # type: ignore[attr-defined]  # noqa: SLF001 - no public way
-        self.has_news: Callable[[int], object] = self._ask_driver  # takes 0, the time to wait
-        if isbuiltin(getattr(select, "poll", None)):  # not on Windows, nor under gevent
+        self._socket.settimeout(0)  # with a timeout, Python would poll before each send too
+        self._first_chunk = CHUNK if isinstance(self._socket, ssl.SSLSocket) else SMALL_CHUNK
+        self._milliseconds = math.ceil(timeout * 1000)
+        self.has_news: Callable[[int], object] = self._select  # waits for up to so many milliseconds
+        if hasattr(select, "poll"):
             poll = select.poll()
             poll.register(self._socket, select.POLLIN)
             self.has_news = poll.poll
@@ -60,34 +65,31 @@ class Wire:
                     raise
         return self._connection.connect()
 
-    def _ask_driver(self, timeout: int) -> bool:
-        try:
-            return self._connection.can_read(timeout)
-        except (driver_of(type(self._connection)).RedisError, OSError):
-            return True
+    def _select(self, milliseconds: int) -> object:
+        return select.select([self._socket], [], [], milliseconds / 1000)[0]
 
     def exchange(self, request: bytes) -> object:
-        self._socket.sendall(request)
-        data = self._receive()
-        head, _, rest = data.partition(b"\r\n")
-        if head == b"$%d" % (len(rest) - 2):  # a whole string, as the script gives
-            return rest[:-2]
+        sent = self._socket.send(request) if len(request) <= SHORT else 0
+        if sent < len(request):
+            self._socket.settimeout(self._timeout)
+            self._socket.sendall(request[sent:])
+            self._socket.settimeout(0)
+        data = self._receive(self._first_chunk)
+        head = _HEADS.get(len(data))
+        if head and data.startswith(head):  # a whole string, as the script gives
+            return data[len(head) : -2]
         return self._parse(bytearray(data))
 
-    def _receive(self) -> bytes:
-        try:
-            data = self._socket.recv(CHUNK)
-        except TimeoutError as late:
-            # The reply may have come while another thread kept the GIL.
-            self._socket.settimeout(0)
-            try:
-                data = self._socket.recv(CHUNK)
+    def _receive(self, size: int = CHUNK) -> bytes:
+        while True:
+            in_time = self.has_news(self._milliseconds)
+            try:  # even if late: the reply may have come while another thread kept the GIL
+                if data := self._socket.recv(size):
+                    return data
+                raise ConnectionError("Connection closed by server.")
             except (BlockingIOError, ssl.SSLWantReadError):
-                raise late from None
-            self._socket.settimeout(self._timeout)
-        if not data:
-            raise ConnectionError("Connection closed by server.")
-        return data
+                if not in_time:
+                    raise TimeoutError(f"no answer in {self._timeout} s") from None
 
     def _parse(self, data: bytearray) -> object:
         """Take one RESP2 value off the front of `data`, reading more as needed."""
