@@ -6,25 +6,27 @@ import os
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
 
 MAX_IDLE = 64
 
 # A parent process's connections. Closing one, or even freeing it, may hang up on the parent.
-_inherited: list[Any] = []
+_inherited: list[object] = []
 
 
-class Idle:
+class Idle(Generic[T]):
     """Never full and never waits: a caller who finds none idle opens its own."""
 
-    def __init__(self, make: Callable[[], Any], close: Callable[[Any], object]) -> None:
+    def __init__(self, make: Callable[[], T], close: Callable[[T], object]) -> None:
         self._make = make
         self._close = close
-        self._idle: list[Any] = []
+        self._idle: list[T] = []
         self._pid = os.getpid()
         weakref.finalize(self, _close_all, self._idle, close)
 
-    def take(self) -> tuple[Any, bool]:
+    def take(self) -> tuple[T, bool]:
         """A connection, and whether it has been used before."""
         # Compared on every call, since some servers fork without running Python's fork hooks.
         if self._pid != os.getpid():
@@ -35,7 +37,7 @@ class Idle:
         except IndexError:
             return self._make(), False
 
-    def give(self, connection: Any) -> None:
+    def give(self, connection: T) -> None:
         if len(self._idle) < MAX_IDLE:
             self._idle.append(connection)
         else:
@@ -45,7 +47,7 @@ class Idle:
         _close_all(self._idle, self._close)
 
 
-def _close_all(idle: list[Any], close: Callable[[Any], object]) -> None:
+def _close_all(idle: list[T], close: Callable[[T], object]) -> None:
     with suppress(IndexError):
         while True:
             close(idle.pop())

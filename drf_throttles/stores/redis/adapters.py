@@ -29,7 +29,7 @@ _LOGIN = {"username", "password"}
 
 def for_django(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: float) -> Store:
     """Django's own RedisCache."""
-    parts = [type(cache), cache._class]
+    parts = [type(cache), getattr(cache, "_class", object)]
     if _stock(parts):
         options = cache._options
         parts += [cache._cache._pool_class, *filter(None, [options.get("connection_class")])]

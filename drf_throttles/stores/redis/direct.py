@@ -21,7 +21,7 @@ from .wire import Wire, pack
 
 TICKS = 25
 ROOMY = 100  # the driver's own default for max_connections
-UNCAPPED = 10_000
+UNCAPPED = 1000
 
 # Settings of the application's pool that would re-send, stretch the timeout, or tie us to that pool.
 _NOT_COPIED = ("retry", "health_check", "maint", "orig_", "oss_", "himport", "connection_pool", "decode_responses")
@@ -86,7 +86,7 @@ class DirectServer(Server):
             if reused and (wire.generation != self._generation or wire.has_news(0)):
                 wire.close()
                 wire = self._open()
-            reply: object = wire.exchange(request)
+            reply = wire.exchange(request)
             self._idle.give(wire)
         except BaseException as error:  # a signal's too: the reply must not reach the next caller
             if wire:

@@ -63,7 +63,8 @@ def is_outage(error: BaseException) -> bool:
 def to_raise(error: Exception) -> Exception:
     if not is_outage(error):
         return error
-    outage = StoreUnavailable(f"{type(error).__name__}: {error}")
+    # Sentinel's errors go on to describe its clients, settings and all.
+    outage = StoreUnavailable(f"{type(error).__name__}: {str(error).partition(' : ')[0]}")
     outage.__cause__ = error
     return outage
 
