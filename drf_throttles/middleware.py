@@ -82,7 +82,7 @@ class ThrottleMiddleware:
 
 
 def _has_work(exchange: WatchedExchange, response: Any) -> bool:
-    return bool(exchange.to_settle) or (_is_refusal(response) and any(c.spared for c in exchange.claims.values()))
+    return bool(exchange.to_settle) or (_is_refusal(response) and any(c.spared for c in exchange.claims))
 
 
 def _is_refusal(response: Any) -> bool:
@@ -100,7 +100,7 @@ def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> s
     if exchange.guessed:
         before_auth.refund_guesses(exchange, response.status_code)
     stream = None
-    views = {id(claim.view): claim.view for claim in exchange.claims.values()}.values()
+    views = {id(claim.view): claim.view for claim in exchange.claims}.values()
     for view in views if _is_refusal(response) else ():
         pipeline.spare(exchange, view)
     if not response.streaming:
@@ -110,5 +110,5 @@ def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> s
         stream = streams.settle_later(exchange, request, response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
     for view in views:
-        headers.write(response, headers.quota_headers(exchange.claims.values(), view))
+        headers.write(response, headers.quota_headers(exchange.claims, view))
     return stream

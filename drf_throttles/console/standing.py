@@ -118,7 +118,7 @@ def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
         vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope.name
     if throttles:
         pipeline.check_all(throttles, request, view)
-    return list(exchange.claims.values())
+    return list(exchange.claims)
 
 
 def overrides_on(target: Target, scope: str | None) -> list[Override]:

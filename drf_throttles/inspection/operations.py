@@ -14,7 +14,7 @@ from ..limiter.sandbox import sandbox
 from ..throttling import bans, claiming, compat, logins, pipeline
 from ..throttling.addresses import counted_as, parse_address
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim, identity_in, key_of
+from ..throttling.claim import Claim, identity_in, key_of, make_claim
 from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
 from ..throttling.overrides import Action, ByName, restore_rate
 from ..throttling.plan import plan_of
@@ -133,6 +133,6 @@ def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str, identity: object
         return
     for limits in choices:
         if limits.rules:
-            claim = Claim(throttle, plan, store_of(throttle), key, limits, 1, 0)
+            claim = make_claim(throttle, plan, store_of(throttle), key, limits, 1, 0)
             claiming.prepare_peek(claim, override)
             yield claim

@@ -26,7 +26,7 @@ __all__ = ["decisions", "usage"]
 
 def decisions(request: HttpRequest | Request) -> list[Decision]:
     """One `Decision` for each limit that has been enforced on this request."""
-    claims = exchange_of(request).claims.values()
+    claims = exchange_of(request).claims
     # The login guard's figures tell of other people's attempts, so they show only as the reason for a refusal.
     return limits_in(claim for claim in claims if claim.refused or not claim.plan.meter.guards_login)
 
@@ -60,11 +60,11 @@ def look_up(request: HttpRequest | Request, throttles: Iterable[type] | None, sc
     try:
         check_all([cls() for cls in classes], request, view)
         for scope in scopes:
-            if not any(claim.scope == scope for claim in peeking.claims.values()):
+            if not any(claim.scope == scope for claim in peeking.claims):
                 _look_in(scope, classes, request, copy.copy(view))
     finally:
         attach(request, real)
-    return list(peeking.claims.values())
+    return list(peeking.claims)
 
 
 def _can_be_looked_at(cls: object) -> bool:

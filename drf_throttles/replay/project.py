@@ -14,7 +14,7 @@ from ..engine.records import CHARGE, MICROS, admitted
 from ..stores.memory import MemoryStore
 from ..throttling import bans, pipeline
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim
+from ..throttling.claim import Claim, make_claim
 from ..throttling.conf import get_settings
 from ..throttling.identity import num_proxies
 from ..throttling.overrides import installed_console
@@ -212,7 +212,9 @@ class _Server:
 
     def _claim(self, limit: Limit, client: int, stage: list[tuple[Limit, int]]) -> Claim:
         need = limit.cost or int(limit.plan.has_final_cost)
-        claim = Claim(self.throttle, limit.plan, self.store, f"{limit.key} {client}", limit.limits, need, limit.cost)
+        claim = make_claim(
+            self.throttle, limit.plan, self.store, f"{limit.key} {client}", limit.limits, need, limit.cost
+        )
         if limit.party and not limit.plan.shadow:
             claim.party = limit.party
             claim.spared |= any(other.limits.has_calendar for other, _ in stage if other.party is limit.party)

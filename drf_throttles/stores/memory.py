@@ -86,7 +86,9 @@ class MemoryStore(Store):
             for group in groups:
                 entries = group.entries
                 if len(entries) == 1 and not group.yields:
-                    answers.append([self._step(name_of(entries[0]), mode, entries[0], now, clock)])
+                    name = name_of(entry := entries[0])
+                    hit = mode is CHARGE and self._hit(name, entry, now, clock)
+                    answers.append([hit or self._step(name, mode, entry, now, clock)])
                 else:
                     how = PEEK if group.yields and mode is CHARGE and not all(map(admitted, answers)) else mode
                     answers.append(self._step_all(list(map(name_of, entries)), how, entries, now, clock))
@@ -98,7 +100,7 @@ class MemoryStore(Store):
             clock = self.clock()
             if clock >= self._sweep_at:
                 self._sweep(clock)
-            return self._step(name, CHARGE, entry, None, clock)
+            return self._hit(name, entry, None, clock) or self._step(name, CHARGE, entry, None, clock)
 
     def sweep(self) -> None:
         """Free a few expired counters, as every call does: for a store that no longer gets any."""
@@ -117,7 +119,8 @@ class MemoryStore(Store):
                     mode = PEEK
         answers = []
         for name, entry in zip(names, entries, strict=True):
-            answers.append(self._step(name, mode, entry, now, clock))
+            hit = mode is CHARGE and self._hit(name, entry, now, clock)
+            answers.append(hit or self._step(name, mode, entry, now, clock))
             if mode is CHARGE and answers[0].retry:
                 mode = PEEK
         return answers
@@ -130,6 +133,29 @@ class MemoryStore(Store):
             return counter.state
         data = self._shard(name).get(name)
         return data and rule.algorithm.load(data[8:])
+
+    def _hit(self, name: Hashable, entry: Entry, now: int | None, clock: int) -> Answer | None:
+        """Charge one unit to a short log that has room, which is nearly every call. None where it takes `_step`."""
+        rule = entry.rule
+        if rule.algorithm is not LOG or entry.cost != 1 or entry.need != 1 or name in self._objects:
+            return None
+        shard = self._shards[hash(name) % len(self._shards)]
+        data = shard.get(name, b"")
+        expires = clock + rule.period + _POSITIVE
+        if now is None:
+            now = clock
+        else:
+            expires += GRACE_MS * 1000
+        hit = hit_dumped(data[8:], now, rule)
+        if hit is None:
+            return None
+        if data:
+            del shard[name]
+        else:
+            self._make_room(shard)
+        log, used, reset = hit
+        shard[name] = expires.to_bytes(8, "big") + log
+        return Answer(entry, used, reset, 0, now, now)
 
     def _step(self, name: Hashable, mode: Mode, entry: Entry, now: int | None, clock: int) -> Answer:
         if mode is RESET:
@@ -145,12 +171,6 @@ class MemoryStore(Store):
             return answer
         rule, shard = entry.rule, self._shards[hash(name) % len(self._shards)]
         data = shard.pop(name, b"")
-        plain = mode is CHARGE and rule.algorithm is LOG and entry.need == 1 == entry.cost
-        if plain and (hit := hit_dumped(data[8:], moment, rule)):
-            if not data:
-                self._make_room(shard)
-            shard[name] = (moment + rule.period + ahead + _POSITIVE).to_bytes(8, "big") + hit[0]
-            return Answer(entry, hit[1], hit[2], 0, moment, moment)
         if data:
             shard[name] = data
         state, expires, answer = step(rule.algorithm.load(data[8:]) if data else None, moment, entry, mode)

@@ -12,9 +12,8 @@ from rest_framework.request import Request
 from ..engine.decision import Decision
 from ..engine.records import MICROS, NEVER, urgency
 from ..engine.rules import EXEMPTED
-from . import compat, lineup, pipeline, reading
-from .addresses import counted_as
-from .claim import DRF_FORMAT, claim_of, key_of
+from . import compat, lineup, pipeline, reading, routine
+from .claim import claim_of, counted_identity, key_of
 from .conf import get_settings
 from .identity import client_ident
 from .parents import Throttle
@@ -76,20 +75,20 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        cls.drf_throttles_plans = []
+        cls.drf_throttles_plans, cls.drf_throttles_routines = [], {}
         cls.drf_throttles_hooks = reading.displaced_hooks(cls)
         cls.drf_throttles_parents = compat.parents_of(cls)
         compat.adopt_cache(cls)
 
     @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return pipeline.check(self, request, view)
+        return pipeline.check(self, request, view, routine.claim)
 
     def get_ident(self, request: Request) -> Any:
-        # A forged header could dodge a login guard, or get someone else banned.
-        guarded = (self.ban_for or self.before_auth) and _is_guard(self)
         if self.drf_throttles_stand_in:
             return self.drf_throttles_stand_in
+        # A forged header could dodge a login guard, or get someone else banned.
+        guarded = (self.ban_for or self.before_auth) and _is_guard(self)
         # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
         source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
         ident = client_ident(source.META, get_settings(), not guarded)
@@ -154,15 +153,7 @@ def cache_key(cls: type[SimpleRateThrottle], self: SimpleRateThrottle, request: 
         return _borrowed_key(cls, self, request, view)
     hook = self.drf_throttles_hooks and self.drf_throttles_hooks.get("get_identity")
     identity = hook(self, request, view) if hook else self.get_identity(request, view)
-    if identity is EXEMPTED:
-        return None
-    if identity is None:
-        identity = self.get_ident(request)
-    if self.drf_throttles_address and identity is self.drf_throttles_address:
-        identity, self.drf_throttles_address = counted_as(self.drf_throttles_address, get_settings().IPV6_PREFIX), None
-    if self.cache_format == DRF_FORMAT:  # in a third of the time
-        return f"throttle_{self.scope!s}_{identity!s}"
-    return key_of(self, identity)
+    return None if identity is EXEMPTED else key_of(self, counted_identity(self, identity, request))
 
 
 def _borrowed_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: APIView) -> str | None:

@@ -14,6 +14,8 @@ from ..engine.decision import Decision, decision_of
 from ..engine.records import Answer, Entry, Group, Mode, micros
 from ..limiter.sandbox import sandbox
 from ..stores.base import Store, digest, wall_clock
+from .addresses import counted_as
+from .conf import get_settings
 from .identity import holds_credential, is_address
 from .parents import Throttle
 from .plan import Plan
@@ -27,16 +29,28 @@ DRF_FORMAT = "throttle_%(scope)s_%(ident)s"
 class Claim(Group):
     """Whom to count, under which limits and at what cost; later, the store's answers and what came of them."""
 
-    __slots__ = ("__dict__", "answers", "key", "now", "plan", "request", "scope", "spared", "store", "throttle", "view")
+    __slots__ = (
+        "__dict__",
+        "answers",
+        "error",
+        "key",
+        "now",
+        "party",
+        "plan",
+        "request",
+        "scope",
+        "spared",
+        "store",
+        "throttle",
+        "view",
+    )
 
-    party: object = None  # the CombinedThrottle whose members are charged all or none
     deferred = False  # its throttle has already told DRF to go on, so another must speak for it
     refused = False
     waived = False  # refused, but its throttle let the request through
     wait: float | None = None  # of a deferred refusal
     unsettled = False
     recording: bool | None = None  # true while `throttle_success` runs, until it calls its parent
-    error: Exception | None = None  # to raise once the request has been counted
     block: Answer | None = None  # an operator's, in a peek
 
     def __init__(
@@ -45,34 +59,26 @@ class Claim(Group):
         plan: Plan,
         store: Store,
         key: object,
-        limits: Limits,
-        need: int,
-        cost: int,
-        request: Any = None,
-        view: Any = None,
+        entries: Sequence[Entry],
+        now: int | None,
+        request: Any,
+        view: Any,
     ) -> None:
         self.throttle = throttle
         self.plan = plan
         self.store = store
         self.key = key
-        self.scope = scope = throttle.scope
-        self.now = now = clock_of(throttle)
+        self.scope = throttle.scope
+        self.entries = entries
+        self.now = now
         self.request = request
         self.view = view
         self.policy = plan.policy
         self.yields = False
+        self.party: object = None  # the CombinedThrottle whose members are charged all or none
+        self.error: Exception | None = None  # to raise once the request has been counted
         self.answers: Sequence[Answer] = ()
         self.spared = plan.settings.ALL_OR_NOTHING  # the charge, if any throttle refuses the request
-        rules, has_calendar = limits
-        if has_calendar:
-            self.spared, rules = True, tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
-        text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
-        owner = f"{key}".removeprefix(f"throttle_{scope}_")
-        self.entries = entries = []
-        for rule in rules:
-            entries.append(Entry(text, owner, rule, need, cost))
-        if plan.ban_ms:
-            entries.append(Entry(text, owner, BLOCK, 1, 0))
 
     @property
     def decision(self) -> Decision:
@@ -100,6 +106,31 @@ class Claim(Group):
         return self.store.apply(mode, [Group(entries, self.policy)], clock_of(self.throttle))[0]
 
 
+def make_claim(
+    throttle: Throttle,
+    plan: Plan,
+    store: Store,
+    key: object,
+    limits: Limits,
+    need: int,
+    cost: int,
+    request: object = None,
+    view: object = None,
+) -> Claim:
+    now, rules = clock_of(throttle), limits.rules
+    if limits.has_calendar:
+        rules = tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
+    text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
+    owner = f"{key}".removeprefix(f"throttle_{throttle.scope}_")
+    entries = [Entry(text, owner, rule, need, cost) for rule in rules]
+    if plan.ban_ms:
+        entries.append(Entry(text, owner, BLOCK, 1, 0))
+    claim = Claim(throttle, plan, store, key, entries, now, request, view)
+    if limits.has_calendar:
+        claim.spared = True
+    return claim
+
+
 def claim_of(throttle: object) -> Claim | None:
     claim: Claim | None = getattr(throttle, "drf_throttles_claim", None)
     return claim
@@ -119,6 +150,16 @@ def clock_of(throttle: Throttle) -> int | None:
 def _travelling() -> bool:
     hatch = getattr(sys.modules["time_machine"], "escape_hatch", None)
     return bool(hatch and hatch.is_travelling())
+
+
+def counted_identity(throttle: Throttle, identity: object, request: Any) -> object:
+    """What `get_identity` returned, as it is counted: None is the address, and an IPv6 address is its network."""
+    if identity is None:
+        identity = throttle.get_ident(request)
+    address = throttle.drf_throttles_address
+    if address and identity is address:
+        identity, throttle.drf_throttles_address = counted_as(address, get_settings().IPV6_PREFIX), None
+    return identity
 
 
 def key_of(throttle: Throttle, identity: object) -> str:

@@ -11,7 +11,7 @@ from ..limiter.sandbox import sandbox
 from ..stores.base import wall_clock
 from . import compat, guards
 from .addresses import counted_as
-from .claim import Claim, key_of, shown_identity
+from .claim import Claim, key_of, make_claim, shown_identity
 from .exchange import Exchange, watched
 from .identity import client, is_exempt
 from .marks import apply_marks
@@ -36,7 +36,7 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
         if plan.needs_middleware and plan.settings.ENABLED and not exchange.peeking:
             exchange = watched(exchange, throttle)
             if plan.before_auth and guards.ran_early(throttle, exchange, view):
-                return _unless_blocked(throttle, plan, request)
+                return unless_blocked(throttle, plan, request)
         asks = not plan.methods or exchange.peeking or str(request.method).upper() in plan.methods  # as DRF dispatches
         counts = asks and _is_counted(plan, request)
         if not counts and plan.console is None:
@@ -76,7 +76,7 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
     if not limits.rules:
         return True
     if exchange.peeking:
-        made = Claim(throttle, plan, compat.store_of(throttle, plan), key, limits, 1, 0, request, view)
+        made = make_claim(throttle, plan, compat.store_of(throttle, plan), key, limits, 1, 0, request, view)
         prepare_peek(made, override)
     else:
         cost = _guarded_cost(throttle, plan, request, view) if plan.guards_cost else throttle.get_cost(request, view)
@@ -85,24 +85,12 @@ def claim(throttle: Throttle, request: Any, view: Any, exchange: Exchange, claim
         if plan.keeps_own_list:
             return compat.as_drf_would(throttle, plan, limits, cost, request, view)
         need = cost or int(plan.has_final_cost)  # what is still to be priced needs room, so that debt is refused
-        made = Claim(throttle, plan, compat.store_of(throttle, plan), key, limits, need, cost, request, view)
+        made = make_claim(throttle, plan, compat.store_of(throttle, plan), key, limits, need, cost, request, view)
         if error and isinstance(error, guards.BAD_BODY) and not plan.before_auth:
             made.error = error  # DRF would hand the view an empty body
     throttle.drf_throttles_claim = made
     claims.append(made)
     return True
-
-
-def claim_scoped(throttle: Any, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
-    """`claim`, in the scope that the view names."""
-    if not claims:
-        apply_marks(view, request)
-    throttle.scope = getattr(view, throttle.scope_attr, None)
-    if not throttle.scope:
-        return exchange.peeking or _unless_blocked(throttle, plan_of(throttle), request)
-    throttle.rate = throttle.get_rate()
-    throttle.num_requests, throttle.duration = throttle.parse_rate(throttle.rate)
-    return claim(throttle, request, view, exchange, claims)
 
 
 def _is_counted(plan: Plan, request: Any) -> bool:
@@ -149,7 +137,7 @@ def override_for(throttle: Throttle, plan: Plan, request: object, key: object) -
     return override
 
 
-def _unless_blocked(throttle: Throttle, plan: Plan, request: object) -> bool:
+def unless_blocked(throttle: Throttle, plan: Plan, request: object) -> bool:
     """A block holds even where the throttle has nothing to count."""
     override = plan.console and plan.console.override_for(throttle, request, None)
     if override and override.action is Action.BLOCK:

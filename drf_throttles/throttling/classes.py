@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..engine.rules import EXEMPTED
-from . import claiming, lineup, parents, pipeline
+from . import lineup, parents, pipeline, routine
 from .base import SimpleRateThrottle, cache_key
 from .identity import credential_ident
 
@@ -49,7 +49,7 @@ class ScopedRateThrottle(SimpleRateThrottle, parents.Scoped):
 
     @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return pipeline.check(self, request, view, claiming.claim_scoped)
+        return pipeline.check(self, request, view, routine.claim_scoped)
 
 
 class BurstRateThrottle(UserRateThrottle):

@@ -11,7 +11,7 @@ from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
 from ..engine.decision import Decision, summarise
-from . import claiming, headers, lineup, pipeline, reading
+from . import headers, lineup, pipeline, reading, routine
 from .base import BaseThrottle, SimpleRateThrottle
 from .claim import Claim, claim_of
 from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
@@ -27,8 +27,8 @@ _OPTIONS = (*READERS, "cost")
 _HANDED_DOWN = (*_OPTIONS, "cache", "timer", "THROTTLE_RATES")
 _handed_down = attrgetter(*_HANDED_DOWN)
 _CLAIMERS: dict[object, pipeline.Claimer] = {
-    SimpleRateThrottle.allow_request: claiming.claim,
-    ScopedRateThrottle.allow_request: claiming.claim_scoped,
+    SimpleRateThrottle.allow_request: routine.claim,
+    ScopedRateThrottle.allow_request: routine.claim_scoped,
 }
 
 
@@ -103,7 +103,7 @@ class CombinedThrottle(BaseThrottle):
         finally:
             if not admitted:
                 pipeline.give_back(*filter(None, map(claim_of, self._ours)))
-                headers.publish(exchange.claims.values(), view)
+                headers.publish(exchange.claims, view)
         for member in shadows if admitted else ():
             member.allow_request(request, view)
         return admitted

@@ -24,7 +24,7 @@ from ..stores.memory import MemoryStore
 from ..stores.plain import is_outage
 from . import bans, reading
 from .addresses import counted_as, parse_address
-from .claim import Claim, claim_of, clock_of, identity_in
+from .claim import Claim, claim_of, clock_of, identity_in, make_claim
 from .conf import get_settings
 from .exchange import exchange_of
 from .headers import publish
@@ -77,11 +77,11 @@ class CacheAttribute:
         self.cache = cache
 
     def __get__(self, throttle: Throttle | None, owner: type[Throttle]) -> Any:
-        if throttle is not None and throttle.drf_throttles_cache is not None:
-            return CountersCache(throttle, throttle.drf_throttles_cache)
+        if throttle is None and self._holder is None and owner.drf_throttles_parents.cache is _DRF_CACHE:
+            return configured_cache  # what nearly every request finds
         cache = self.cache
-        if self._holder is None and owner.drf_throttles_parents.cache is _DRF_CACHE:
-            cache = configured_cache
+        if throttle is not None and throttle.drf_throttles_cache is not None:
+            cache = throttle.drf_throttles_cache
         elif cache is _INHERITED:
             cache = super(self._holder or Throttle, throttle or owner).cache  # type: ignore[arg-type]
             cache = configured_cache if cache is _DRF_CACHE else cache
@@ -197,9 +197,9 @@ class CountersCache(CacheWrapper):
             limits = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
         else:
             return None
-        return (
-            Claim(throttle, plan, plan.store(self.wrapped), counted_text(key), limits, 0, 0) if limits.rules else None
-        )
+        if not limits.rules:
+            return None
+        return make_claim(throttle, plan, plan.store(self.wrapped), counted_text(key), limits, 0, 0)
 
 
 def history_of(claim: Claim) -> list[float]:
@@ -265,13 +265,13 @@ def around_own_check(allow_request: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(allow_request)
     def check(self: object, request: object, view: object, *args: object, **kwargs: object) -> Any:
         apply_marks(view, request)
-        claims = exchange_of(request).claims
-        earlier = list(claims.values())
+        exchange = exchange_of(request)
+        earlier = exchange.claims
         allowed = allow_request(self, request, view, *args, **kwargs)
-        if allowed and (overruled := [claim for claim in claims.values() if claim.refused and claim not in earlier]):
+        if allowed and (overruled := [claim for claim in exchange.claims if claim.refused and claim not in earlier]):
             for claim in overruled:
                 claim.waived = True
-            publish(claims.values(), view)
+            publish(exchange.claims, view)
         return allowed
 
     vars(check)["drf_throttles_wrapped"] = True

@@ -15,17 +15,22 @@ MIDDLEWARE = "drf_throttles.middleware.ThrottleMiddleware"
 
 
 class Exchange:
-    waiting: list[Claim] | None = None  # for the last of the classes side by side to hand to the store
+    __slots__ = ("claims", "followed", "followers", "peeking", "waiting")
     followers: Mapping[object, Any]  # while any are waiting: the class that comes after each
-    followed: object = None  # the throttle that `check_all` lets wait for the next
-    peeking = False  # look, and neither charge nor refuse
 
     def __init__(self) -> None:
-        # The latest per counter, since a test may send one request object many times.
-        self.claims: dict[tuple[object, str], Claim] = {}
+        self.claims: list[Claim] = []  # that have been decided
+        self.waiting: list[Claim] | None = None  # for the last of the classes side by side to hand to the store
+        self.followed: object = None  # the throttle that `check_all` lets wait for the next
+        self.peeking = False  # look, and neither charge nor refuse
+
+    def add(self, claims: list[Claim]) -> None:
+        """Only the latest per counter is kept, since a test may send one request object many times."""
+        counters = {(claim.plan, claim.entries[0].key) for claim in claims}
+        self.claims = [old for old in self.claims if (old.plan, old.entries[0].key) not in counters] + claims
 
     def of_view(self, view: object) -> list[Claim]:
-        return [claim for claim in self.claims.values() if claim.view is view]
+        return [claim for claim in self.claims if claim.view is view]
 
 
 class Login(Protocol):

@@ -49,7 +49,7 @@ def ran_early(throttle: Throttle, exchange: WatchedExchange, view: object) -> bo
     if claim := claim_of(earlier):
         throttle.drf_throttles_claim, throttle.key, throttle.now = claim, earlier.key, earlier.now
         claim.view = view
-        publish(exchange.claims.values(), view)
+        publish(exchange.claims, view)
     return True
 
 

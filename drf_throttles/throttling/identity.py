@@ -38,7 +38,9 @@ def client(meta: Mapping[str, object], settings: Settings) -> Client:
 
 def client_ident(meta: Mapping[str, object], settings: Settings, trust_any_header: bool) -> str | None:
     header, trusted = settings.CLIENT_IP_HEADER, settings.TRUSTED_PROXIES
-    count = None if trusted else num_proxies()
+    count = None if trusted else api_settings.NUM_PROXIES
+    if count is not None and not (type(count) is int and 0 <= count <= MAX_HOPS):
+        count = num_proxies()
     address, vouched = client_of(meta.get("REMOTE_ADDR"), meta.get(header), header, trusted, count)
     if vouched or not trust_any_header or trusted or count is not None:
         return address

@@ -74,6 +74,7 @@ class Throttle(Simple):
     # The pipeline's own. The prefix keeps them clear of any name that a subclass has.
     drf_throttles_meter: ClassVar[Meter] = Meter()
     drf_throttles_plans: ClassVar[list[Any]] = []
+    drf_throttles_routines: ClassVar[dict[object, Any]] = {}  # by scope
     drf_throttles_hooks: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # ours, where the class has taken the name
     drf_throttles_parents: ClassVar[Any] = Simple  # has what the class would inherit without ours
     drf_throttles_claim: Any = None

@@ -11,7 +11,7 @@ from rest_framework.exceptions import Throttled
 
 from .. import signals
 from ..engine.records import CHARGE, MICROS, PEEK, POLICY, REFUND, Answer, Mode, admitted, check_cost, refunds, urgency
-from . import alerts, bans, claiming, grouping, headers, lineup
+from . import alerts, bans, grouping, headers, lineup
 from .claim import Claim
 from .exchange import Exchange, WatchedExchange, exchange_of
 from .refusals import Blocked, ServiceUnavailable
@@ -20,7 +20,7 @@ from .refusals import Blocked, ServiceUnavailable
 Claimer = Callable[[Any, Any, Any, Exchange, list[Claim]], bool]
 
 
-def check(throttle: Any, request: Any, view: Any, claimer: Claimer = claiming.claim) -> bool:
+def check(throttle: Any, request: Any, view: Any, claimer: Claimer) -> bool:
     """`allow_request`. Of classes side by side, each makes its claim and the last has them all decided."""
     exchange = exchange_of(request)
     claims, exchange.waiting = exchange.waiting or [], None
@@ -80,13 +80,16 @@ def conclude(claims: list[Claim], exchange: Exchange, deferred: int = 0) -> list
         return []
     if exchange.peeking:
         look(claims)
-        exchange.claims.update({(claim.plan, claim.entries[0].key): claim for claim in claims})
+        exchange.add(claims)
         return []
     all_fit = decide(claims, CHARGE)
+    if exchange.claims:
+        exchange.add(claims)
+    else:
+        exchange.claims = claims
     eventful: object = not all_fit or signals.decided.receivers
     for claim in claims:
         claim.throttle.now = (claim.answers[0].now if claim.now is None else claim.now) / MICROS
-        exchange.claims[claim.plan, claim.entries[0].key] = claim
         eventful = eventful or not claim.plan.quiet or claim.spared or claim.error
     try:
         if not eventful:
@@ -95,7 +98,7 @@ def conclude(claims: list[Claim], exchange: Exchange, deferred: int = 0) -> list
             claim.deferred = True
         return _report_all(claims, exchange, all_fit)
     finally:
-        headers.publish(exchange.claims.values(), claims[0].view)
+        headers.publish(exchange.claims, claims[0].view)
 
 
 def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[Claim]:
@@ -112,10 +115,9 @@ def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[
                 refused.append(claim)
     except Exception:  # a hook's own refusal: DRF would not have asked the classes after it
         unasked = [other for other in unreported if claims.index(other) > claims.index(claim)]
+        exchange.claims = [other for other in exchange.claims if other not in unasked]
         for other in unreported:
-            if other in unasked:
-                exchange.claims.pop((other.plan, other.entries[0].key), None)
-            else:
+            if other not in unasked:
                 report(other, exchange)
         give_back(*(other for other in claims if other in unasked or _falls_with(other, [*refused, claim])))
         spare(exchange, claims[0].view)
@@ -138,12 +140,14 @@ def _falls_with(claim: Claim, refused: list[Claim]) -> bool:
 def decide(claims: Sequence[Claim], mode: Mode) -> bool:
     """Give each claim its answers, from one call per store. True if all have room."""
     first = claims[0]
-    for claim in claims if len(claims) > 1 else ():
-        if claim.spared or claim.party or claim.store is not first.store or claim.now != first.now:
+    store, now = first.store, first.now
+    for claim in claims:
+        if (claim.spared or claim.party or claim.store is not store or claim.now != now) and len(claims) > 1:
             return _decide_in_teams(claims, mode)
-    all_fit = True
-    for index, answers in enumerate(first.store.apply(mode, claims, first.now)):
+    all_fit, index = True, 0
+    for answers in store.apply(mode, claims, now):
         claims[index].answers = answers
+        index += 1  # noqa: SIM113 - enumerate() costs more than the loop
         for answer in answers:
             if answer.retry:
                 all_fit = False
@@ -245,7 +249,7 @@ def spare(exchange: Exchange, view: object) -> None:
     """The request has been refused: give back what a refused request must not cost."""
     if claims := [claim for claim in exchange.of_view(view) if claim.spared]:
         give_back(*claims)
-        headers.publish(exchange.claims.values(), view)
+        headers.publish(exchange.claims, view)
 
 
 def give_back(*claims: Claim) -> None:

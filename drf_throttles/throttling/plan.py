@@ -111,8 +111,7 @@ def _make_plan(throttle: Throttle, settings: conf.Settings) -> Plan:
     if meter.holds_slot and given["algorithm"] != "sliding_log":  # any other would free slots that are still held
         raise ValueError(f"{cls.__name__}.algorithm must stay 'sliding_log'")
 
-    names = [f"__class__.{name}" if name in theirs else name for name in READERS]
-    read = attrgetter(*names, "__class__.get_final_cost", "__class__.throttle_success")
+    read = attrgetter(*(f"__class__.{name}" if name in theirs else name for name in PLANNED))
     methods, shadow = given["methods"], bool(given["shadow"])
     has_final_cost = not hasattr(cls.drf_throttles_hooks.get("get_final_cost", cls.get_final_cost), "is_default")
     settles = has_final_cost or bool(given["counted_statuses"])
@@ -123,8 +122,7 @@ def _make_plan(throttle: Throttle, settings: conf.Settings) -> Plan:
     return Plan(
         settings=settings,
         read=read,
-        # Copied, so that a list changed in place no longer matches.
-        made_from=tuple(value.copy() if isinstance(value, (list, set)) else value for value in read(throttle)),
+        made_from=frozen(read(throttle)),
         algorithm=given["algorithm"],
         # HEAD runs the GET handler, so leaving it out would be a way around the limit.
         methods=methods | {"HEAD"} if methods and "GET" in methods else methods,
@@ -155,6 +153,11 @@ def _make_plan(throttle: Throttle, settings: conf.Settings) -> Plan:
         test_rates=sandbox.rates,
         console=console,
     )
+
+
+def frozen(values: tuple[object, ...]) -> tuple[object, ...]:
+    """Copies, so that a list that is changed in place no longer matches."""
+    return tuple(value.copy() if isinstance(value, (list, set)) else value for value in values)
 
 
 def _is_theirs(throttle: Throttle, name: str) -> bool:
@@ -201,3 +204,4 @@ READERS: dict[str, conf.Reader] = {
     "before_auth": conf.flag,
     "alert_at": lambda name, value: tuple(sorted(set(conf.each(_share)(name, value)))),
 }
+PLANNED = (*READERS, "__class__.get_final_cost", "__class__.throttle_success")  # all that a plan is made from

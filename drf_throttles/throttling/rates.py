@@ -8,8 +8,9 @@ import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
@@ -32,7 +33,8 @@ class BadValue(ImproperlyConfigured, ValueError):
     """A bad rate or cost. Also a ValueError, which is what DRF raises for most bad rates."""
 
 
-class Limits(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Limits:
     rules: tuple[Rule, ...]
     has_calendar: bool
 

@@ -1,5 +1,7 @@
 """Classes side by side share one store call, and nobody can tell."""
 
+from unittest import mock
+
 import pytest
 from django.core.cache import cache
 from hypothesis import Phase, given, settings
@@ -10,6 +12,7 @@ from rest_framework.views import APIView
 
 import drf_throttles as ours
 from drf_throttles import peek, signals
+from drf_throttles.throttling import routine
 
 from ..helpers import ALGORITHMS, FakeClock, call, statuses, throttle, user, view_of
 
@@ -62,6 +65,7 @@ def build(spec, log, clock):
     return throttle(ours.CombinedThrottle, throttles=[cls]) if extra == "cost" and scope == "a" else cls
 
 
+ADDRESSES = ["192.0.2.0", "192.0.2.1", "2001:db8::1", "2001:db8::2"]
 bases = [ours.AnonRateThrottle, ours.ScopedRateThrottle, ours.GlobalRateThrottle, drf.UserRateThrottle]
 kinds = ["cost", "shadow", "ban", "posts", "quiet", "soft", "hard", "wait", "key", "forbids", "raises"]
 specs = st.tuples(
@@ -71,7 +75,7 @@ specs = st.tuples(
     st.sampled_from("abc"),
     st.sampled_from(["plain"] * 6 + kinds),
 )
-requests = st.tuples(st.sampled_from([0, 0, 0, 5, 61]), st.integers(0, 2), st.integers(0, 1), st.booleans())
+requests = st.tuples(st.sampled_from([0, 0, 0, 5, 61]), st.integers(0, 2), st.integers(0, 3), st.booleans())
 
 
 @pytest.fixture(params=[(kind, spares) for kind in ("locmem", "redis") for spares in (False, True)], ids=str)
@@ -101,7 +105,7 @@ def test_together_and_one_by_one_give_the_same(all_or_nothing, lineup, traffic):
         signals.decided.connect(note)
         for gap, pk, host, post in traffic:
             clock.now += gap
-            response = call(view, pk and user(pk), "post" if post else "get", REMOTE_ADDR=f"192.0.2.{host}")
+            response = call(view, pk and user(pk), "post" if post else "get", REMOTE_ADDR=ADDRESSES[host])
             # A hook that raises cannot undo the later classes' get_cache_key, which has already run.
             done = [item for item in log if item[0] != "key" or response.get("Retry-After") != "7"]
             seen.append((response.status_code, dict(response.headers), sorted(done, key=str)))
@@ -109,7 +113,9 @@ def test_together_and_one_by_one_give_the_same(all_or_nothing, lineup, traffic):
         signals.decided.disconnect(note)
         return seen
 
-    for together, alone in zip(play(), play(get_throttles=one_by_one), strict=True):
+    with mock.patch.object(routine, "_leaves_it_to_us", return_value=False):  # so that every claim is made in full
+        the_long_way = play(get_throttles=one_by_one)
+    for together, alone in zip(play(), the_long_way, strict=True):
         assert together == alone, f"{together}\n{alone}"
 
 

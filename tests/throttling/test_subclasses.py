@@ -7,6 +7,7 @@ from unittest import mock
 
 import pytest
 from django.core.cache import cache
+from django.core.cache.backends.locmem import LocMemCache
 from django.core.management import call_command
 from django.test import override_settings
 from django.urls import path
@@ -234,6 +235,27 @@ def test_peek_and_reset_reach_a_class_that_picks_its_rate_late(serve, drf_settin
 def test_any_stand_in_for_the_view(lib, stand_in):
     cls = throttle(lib.UserRateThrottle, rate="1/min")
     assert [cls().allow_request(request_of(), stand_in()) for _ in range(2)] == [True, False]
+
+
+@pytest.mark.parametrize("on_instance", [False, True])
+@pytest.mark.parametrize(
+    ("hook", "value", "allowed"),
+    [
+        ("get_cache_key", mock.Mock(return_value=None), 9),
+        ("get_cache_key", lambda *args: "other", 4),
+        ("get_identity", lambda *args: "other", 4),
+        ("get_cost", lambda *args: 2, 1),
+        ("cost", 3, 1),
+        ("methods", ["POST"], 9),
+        ("cache", LocMemCache("patched", {}), 4),
+    ],
+)
+def test_a_patch_after_the_first_request_takes_effect(name, hook, value, allowed, on_instance):
+    cls, request = throttle(rate="4/min", scope=name), request_of()
+    assert cls().allow_request(request, None)
+    instance = cls()
+    with mock.patch.object(instance if on_instance else cls, hook, value):
+        assert sum(instance.allow_request(request, None) for _ in range(9)) == allowed
 
 
 def test_a_mock_for_the_request(lib):
