@@ -155,6 +155,10 @@ def urgency(answer: Answer) -> tuple[float, int, int]:
     return -retry, answer.remaining // (answer.entry.need or 1), -answer.reset
 
 
+def closest_of(answers: Sequence[Answer]) -> Answer:
+    return answers[0] if len(answers) == 1 else min(answers, key=urgency)
+
+
 def is_closer(answer: Answer, other: Answer) -> bool:
     """Whether it sorts before the other by `urgency`. For plain admissions that takes no keys."""
     entry, others = answer.entry, other.entry

@@ -10,7 +10,7 @@ from rest_framework import throttling as drf
 from rest_framework.request import Request
 
 from ..engine.decision import Decision
-from ..engine.records import MICROS, NEVER, urgency
+from ..engine.records import MICROS, NEVER, closest_of
 from ..engine.rules import EXEMPTED
 from . import compat, lineup, pipeline, reading, routine
 from .claim import claim_of, counted_identity, key_of
@@ -135,7 +135,7 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
         claim = claim_of(self)
         if claim is None or not claim.answers:  # a subclass that keeps its own history
             return super().wait() if hasattr(self, "history") else None
-        answer = min(claim.answers, key=urgency)
+        answer = closest_of(claim.answers)
         rule = answer.entry.rule
         if not answer.retry:  # as in DRF: the pace at which the rest would last
             return (answer.reset or rule.period) / MICROS / (answer.remaining + 1)

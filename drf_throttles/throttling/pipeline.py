@@ -10,7 +10,19 @@ from typing import Any
 from rest_framework.exceptions import Throttled
 
 from .. import signals
-from ..engine.records import CHARGE, MICROS, PEEK, POLICY, REFUND, Answer, Mode, admitted, check_cost, refunds, urgency
+from ..engine.records import (
+    CHARGE,
+    MICROS,
+    PEEK,
+    POLICY,
+    REFUND,
+    Answer,
+    Mode,
+    admitted,
+    check_cost,
+    closest_of,
+    refunds,
+)
 from . import alerts, bans, grouping, headers, lineup
 from .claim import Claim
 from .exchange import Exchange, WatchedExchange, exchange_of
@@ -40,7 +52,7 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer) -> bool:
         exchange.waiting, exchange.followers = claims, followers
         return True
     refused = conclude(claims, exchange, earlier)
-    if refused and any(claim.deferred for claim in refused):
+    if refused and earlier and any(claim.deferred for claim in refused):
         _speak_for(throttle, refused, passed)
     return passed and not refused
 
@@ -103,8 +115,8 @@ def conclude(claims: list[Claim], exchange: Exchange, deferred: int = 0) -> list
 
 def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[Claim]:
     refused: list[Claim] = []
-    held_back = [] if all_fit else list(filter(_was_held_back, claims))
-    unreported = [claim for claim in claims if claim not in held_back] + held_back
+    held_back = [] if all_fit or len(claims) == 1 else list(filter(_was_held_back, claims))
+    unreported = [claim for claim in claims if claim not in held_back] + held_back if held_back else claims.copy()
     try:
         while unreported:
             claim = unreported.pop(0)
@@ -122,7 +134,8 @@ def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[
         give_back(*(other for other in claims if other in unasked or _falls_with(other, [*refused, claim])))
         spare(exchange, claims[0].view)
         raise
-    give_back(*(claim for claim in claims if _falls_with(claim, refused)))
+    if len(claims) > 1:
+        give_back(*(claim for claim in claims if _falls_with(claim, refused)))
     return refused
 
 
@@ -194,7 +207,7 @@ def report(claim: Claim, exchange: Exchange) -> bool:
         if not plan.has_success_hook or _call_success_hook(claim):
             return True
     else:
-        closest = min(claim.answers, key=urgency)
+        closest = closest_of(claim.answers)
         if closest.source is POLICY:
             _announce(claim, "unavailable")
             raise ServiceUnavailable(closest.reset / MICROS)
