@@ -36,7 +36,7 @@ def run(settings, monkeypatch, own_redis):
     django_middleware = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
 
     def run_page(page):
-        names = {"__name__": page, "INSTALLED_APPS": [], "MIDDLEWARE": django_middleware}
+        names = {"__name__": page, "INSTALLED_APPS": [], "MIDDLEWARE": django_middleware, "REST_FRAMEWORK": {}}
         for code in BLOCK.findall(PAGES[page]):
             code = code.replace("redis://localhost:6379/0", own_redis.url).replace("https://api.example.com/", api.url)
             code = re.sub(r"10\.0\.0\.\d:6379", own_redis.url.split("/")[2], code)
@@ -44,10 +44,11 @@ def run(settings, monkeypatch, own_redis):
                 module = ModuleType(".".join(file.groups()))
                 monkeypatch.setitem(sys.modules, module.__name__, module)
                 exec(code, vars(module))
+                names[file[2]] = module
                 continue
             exec(code, names)
             for name in SETTINGS:
-                if re.match(rf"(.*\n)*{name} =", code):
+                if re.match(rf"(.*\n)*{name}(\[.*\])? =", code):
                     base = settings.REST_FRAMEWORK if name == "REST_FRAMEWORK" else None
                     setattr(settings, name, merged(base, names[name]) if base else names[name])
             assert [message for message in checks.run_checks() if message.is_serious()] == []
@@ -73,12 +74,18 @@ def test_every_page_with_examples_has_a_test_here():
     assert {page for page, text in PAGES.items() if BLOCK.search(text)} == tested
 
 
+def test_only_the_readme_replaces_the_readers_drf_settings():
+    assert [page for page, text in PAGES.items() if "REST_FRAMEWORK = " in text] == ["README"]
+
+
 def test_readme(run):
     assert statuses(from_settings(run("README")), 61, member())[-2:] == [200, 429]
 
 
 def test_production(run, own_redis):
-    assert statuses(from_settings(run("production")), 61, member())[-2:] == [200, 429]
+    view = from_settings(run("README"))
+    run("production")
+    assert statuses(view, 61, member())[-2:] == [200, 429]
     assert own_redis("DBSIZE") == 2
     own_redis("CONFIG", "SET", "save", "3600 1")
     assert [message for message in checks.run_checks(include_deployment_checks=True) if "drf_" in message.id] == []
@@ -166,12 +173,12 @@ def test_quotas(run, drf_settings, mailoutbox):
     assert [limit["used"] for limit in call(page.urlpatterns[0].callback, member()).data["limits"]] == [6, 6]
 
     drf_settings(EXCEPTION_HANDLER=page.my_handler)
-    view = view_of(throttle(page.PlanThrottle, rate="5/calendar day"))
+    view = view_of(throttle(page.alerts.PlanThrottle, rate="5/calendar day"))
     assert "upgrade" not in call(plans, member()).data
     assert ["upgrade" in call(view, member()).data for _ in range(6)][-2:] == [False, True]
-    threshold = view_of(page.PlanThrottle, throttle_cost=100)
+    threshold = view_of(page.alerts.PlanThrottle, throttle_cost=100)
     assert call(threshold, member(2, plan="pro", email="a@example.com")).status_code == 200
-    assert call(view_of(page.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
+    assert call(view_of(page.alerts.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
     assert [mail.subject[14:-14] for mail in mailoutbox] == ["80%", "100%"]
 
 
