@@ -10,7 +10,7 @@ from rest_framework import throttling as drf
 from rest_framework.request import Request
 
 from ..engine.decision import Decision
-from ..engine.records import MICROS, NEVER, closest_of
+from ..engine.records import CHARGE, MICROS, NEVER, closest_of
 from ..engine.rules import EXEMPTED
 from . import compat, lineup, pipeline, reading, routine
 from .claim import claim_of, counted_identity, key_of
@@ -128,7 +128,9 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
             return super().throttle_success()
         if claim.recording:
             claim.recording = False
-            vars(self).pop("history", None)
+        else:  # as in DRF, each further call records the request again
+            claim.ask(CHARGE, [answer.entry.asking(0, answer.entry.cost) for answer in claim.answers])
+        vars(self).pop("history", None)
         return True
 
     def wait(self) -> float | None:

@@ -19,7 +19,7 @@ from ..engine.algorithms import LOG
 from ..engine.errors import StoreUnavailable
 from ..engine.records import CHARGE, HISTORY, MICROS, REFUND, RESET, STORE, Answer, Group, Refund, micros
 from ..limiter.sandbox import sandbox
-from ..stores.base import CacheWrapper, Store
+from ..stores.base import CacheWrapper, Store, wall_clock
 from ..stores.memory import MemoryStore
 from ..stores.plain import is_outage
 from . import bans, reading
@@ -155,7 +155,7 @@ class CountersCache(CacheWrapper):
         claim = self._claim(key) if isinstance(value, list) else None
         if claim and claim.recording:  # DRF's own throttle_success, called by its class's name
             claim.recording = False
-        elif not (claim and _rewrite(claim, value)):
+        elif not (claim and _rewrite(claim, value, args[0] if args else kwargs.get("timeout"))):
             return self._plainly(claim, None, "set", key, value, *args, **kwargs)
         return None
 
@@ -216,10 +216,15 @@ def history_of(claim: Claim) -> list[float]:
     return times[1:] if claim.recording else times  # DRF adds this call only in throttle_success
 
 
-def _rewrite(claim: Claim, times: list[float]) -> bool:
-    """Make the log say what an edited list says. False if there is no log under this key."""
-    old, entry = history_of(claim), claim.entries[0]
-    if not old or entry.rule.algorithm is not LOG:
+def _rewrite(claim: Claim, times: list[float], timeout: object) -> bool:
+    """Make the log say what an edited list says. False if the list is something else."""
+    entry = claim.entries[0]
+    if entry.rule.algorithm is not LOG or not all(isinstance(when, (int, float)) for when in times):
+        return False
+    old, period = history_of(claim), entry.rule.period / MICROS
+    since = (clock_of(claim.throttle) or wall_clock()) / MICROS - period
+    times = [when for when in times if when > since or when in old]
+    if not old and not (times and timeout == period):  # a first entry is known by DRF's way of writing it
         return False
     with suppress(StoreUnavailable):
         for when, count in (Counter(old) - Counter(times)).items():

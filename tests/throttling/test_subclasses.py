@@ -333,3 +333,61 @@ def test_the_503_is_translated(outage, settings, language, word, installed):
 def test_an_empty_store_setting_means_none(settings):
     settings.DRF_THROTTLES = {"STORE": ""}
     assert statuses(view_of(throttle(rate="1/min")), 2) == [200, 429]
+
+
+def test_a_class_that_records_only_failures_in_the_history_still_limits(lib, on_store):
+    class Failures(lib.UserRateThrottle):
+        rate = "2/min"
+
+        def allow_request(self, request, view):
+            if allowed := super().allow_request(request, view):
+                self.cache.set(self.key, self.history[1:], self.duration)
+            return allowed
+
+        def failed(self, request):
+            key = self.get_cache_key(request, None)
+            self.cache.set(key, [self.timer(), *self.cache.get(key, [])], self.duration)
+
+    request = request_of()
+    for _ in range(2):
+        assert [Failures().allow_request(request, None) for _ in range(3)] == [True] * 3
+        Failures().failed(request)
+    assert not Failures().allow_request(request, None)
+
+
+@pytest.mark.parametrize(("age", "allowed"), [(1, False), (61, True)])
+def test_a_history_that_a_test_has_seeded(lib, on_store, clock, age, allowed):
+    instance = throttle(lib.UserRateThrottle, rate="2/min", timer=clock)()
+    instance.cache.set("throttle_user_1", [clock.now - age] * 2, timeout=60)
+    assert instance.allow_request(request_of(), None) == allowed
+
+
+def test_another_list_of_times_is_not_a_history(lib, clock):
+    instance = throttle(lib.UserRateThrottle, rate="2/min", timer=clock)()
+    instance.cache.set("throttle_user_1_strikes", [clock.now], 3600)
+    assert cache.get("throttle_user_1_strikes") == [clock.now]
+
+
+def test_a_success_that_the_view_records_later_counts(lib, on_store):
+    class Later(lib.UserRateThrottle):
+        rate = "2/min"
+
+        def allow_request(self, request, view):
+            view.throttle = self
+            return super().allow_request(request, view)
+
+        def throttle_success(self, really=False):
+            return super().throttle_success() if really else True
+
+    view = view_of(Later, post=lambda self, request: Response(self.throttle.throttle_success(really=True)))
+    assert statuses(view, 3) + statuses(view, 3, method="post") == [200] * 5 + [429]
+
+
+def test_a_success_that_is_recorded_twice_counts_twice(lib, on_store):
+    class Twice(lib.UserRateThrottle):
+        rate = "4/min"
+
+        def throttle_success(self):
+            return super().throttle_success() and super().throttle_success()
+
+    assert statuses(view_of(Twice), 3) == [200, 200, 429]
