@@ -241,13 +241,13 @@ def counted_key(throttle: Throttle, key: object, earlier: str | None, request: A
     if address is None or not isinstance(key, str):
         return key
     network = counted_as(address, get_settings().IPV6_PREFIX)
-    if address in key:
-        return key.replace(address, network)
+    if address in key:  # the network's first address is also the start of the network's own text
+        return network.join(part.replace(address, network) for part in key.split(network))
     # It may have hashed the address. If it also parses it, the network's first address has to do.
     for stand_in in (network, network.partition("/")[0]) if asked and network != address else ():
         throttle.drf_throttles_stand_in = stand_in
         try:
-            with suppress(ValueError, OSError):
+            with suppress(Exception):  # it has answered for the real address, and each parser has its own errors
                 return throttle.get_cache_key(request, view) or key
         finally:
             throttle.drf_throttles_stand_in = None

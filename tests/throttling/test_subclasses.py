@@ -9,6 +9,7 @@ import pytest
 from django.core.cache import cache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.management import call_command
+from django.core.validators import validate_ipv46_address
 from django.test import override_settings
 from django.urls import path
 from django.utils import translation
@@ -72,6 +73,7 @@ def test_get_ident_is_an_address_that_can_be_parsed_and_looked_up(lib):
         lambda self, ident: f"mine:{ident.replace(':', '_')}",
         lambda self, ident: hashlib.sha256(ident.encode()).hexdigest(),
         lambda self, ident: f"mine:{int(ipaddress.ip_address(ident))}",
+        lambda self, ident: validate_ipv46_address(ident) or hashlib.sha256(ident.encode()).hexdigest(),
     ],
 )
 def test_an_own_key_still_counts_an_ipv6_network_as_one(make_key):
@@ -391,3 +393,16 @@ def test_a_success_that_is_recorded_twice_counts_twice(lib, on_store):
             return super().throttle_success() and super().throttle_success()
 
     assert statuses(view_of(Twice), 3) == [200, 200, 429]
+
+
+def test_a_networks_first_address_has_no_counter_of_its_own():
+    class Listed(ours.UserRateThrottle):
+        rate = "1/min"
+
+        def allow_request(self, request, view):
+            return self.get_ident(request) == STRANGER or super().allow_request(request, view)
+
+        def get_cache_key(self, request, view):
+            return super().get_cache_key(request, view) + "x"
+
+    assert [call(view_of(Listed), REMOTE_ADDR=peer).status_code for peer in (PEER, "2001:db8:1:2::")] == [200, 429]
