@@ -57,7 +57,7 @@ class _History:
             return self
         claim, (holder, times) = claim_of(throttle), vars(throttle).get("history", (None, None))
         if claim is not None and (holder is not claim or times is None):
-            self.__set__(throttle, times := compat.history_of(claim))
+            self.__set__(throttle, times := compat.history_of(claim) or compat.lapsed(claim))
         if times is None:
             raise AttributeError("history")
         return times

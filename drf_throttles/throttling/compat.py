@@ -172,7 +172,8 @@ class CountersCache(CacheWrapper):
             self.delete(key, *args, **kwargs)
 
     def _plainly(self, claim: Claim | None, fallback: object, method: str, *args: Any, **kwargs: Any) -> Any:
-        if claim and claim.answers and claim.answers[0].source is not STORE:
+        # A request that was not counted has no key.
+        if args[0] is None or (claim and claim.answers and claim.answers[0].source is not STORE):
             return fallback
         try:
             return getattr(self.wrapped, method)(*args, **kwargs)
@@ -214,6 +215,12 @@ def history_of(claim: Claim) -> list[float]:
     else:
         times = [answer.now / MICROS] * min(answer.used, answer.entry.rule.burst, MAX_MADE_UP_HISTORY)
     return times[1:] if claim.recording else times  # DRF adds this call only in throttle_success
+
+
+def lapsed(claim: Claim) -> list[float]:
+    """The oldest call, which refused this request but has left the log since. A `wait` may count on finding it."""
+    answer = claim.answers[0] if claim.refused else None
+    return [(answer.now + answer.reset - answer.entry.rule.period) / MICROS] if answer and answer.used else []
 
 
 def _rewrite(claim: Claim, times: list[float], timeout: object) -> bool:

@@ -406,3 +406,22 @@ def test_a_networks_first_address_has_no_counter_of_its_own():
             return super().get_cache_key(request, view) + "x"
 
     assert [call(view_of(Listed), REMOTE_ADDR=peer).status_code for peer in (PEER, "2001:db8:1:2::")] == [200, 429]
+
+
+def test_the_history_of_a_request_that_is_not_counted_in_an_outage(outage):
+    class Reads(ours.AnonRateThrottle):
+        def allow_request(self, request, view):
+            return super().allow_request(request, view) and self.cache.get(self.key, []) == []
+
+    assert call(view_of(Reads), user(1)).status_code == 200
+
+
+def test_a_refusal_has_a_history_even_if_the_window_ends_meanwhile(lib, clock):
+    def wait(self):
+        clock.now += 1
+        return self.history[-1] + self.duration - self.now
+
+    view = view_of(throttle(lib.UserRateThrottle, rate="1/min", timer=clock, wait=wait))
+    call(view)
+    clock.now += 59
+    assert call(view)["Retry-After"] == "1"
