@@ -75,6 +75,8 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        for name, member in reading.hidden_by_ours(cls):
+            setattr(cls, name, member)
         cls.drf_throttles_plans, cls.drf_throttles_routines = [], {}
         cls.drf_throttles_hooks = reading.displaced_hooks(cls)
         cls.drf_throttles_parents = compat.parents_of(cls)

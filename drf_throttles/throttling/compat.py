@@ -275,11 +275,12 @@ def around_own_check(allow_request: Callable[..., Any]) -> Callable[..., Any]:
         return allow_request
 
     @wraps(allow_request)
-    def check(self: object, request: object, view: object, *args: object, **kwargs: object) -> Any:
+    def check(self: object, *args: object, **kwargs: object) -> Any:
+        request, view = args[0] if args else kwargs.get("request"), args[1] if args[1:] else kwargs.get("view")
         apply_marks(view, request)
         exchange = exchange_of(request)
         earlier = exchange.claims
-        allowed = allow_request(self, request, view, *args, **kwargs)
+        allowed = allow_request(self, *args, **kwargs)
         if allowed and (overruled := [claim for claim in exchange.claims if claim.refused and claim not in earlier]):
             for claim in overruled:
                 claim.waived = True

@@ -63,7 +63,8 @@ def limits_of(throttle: Throttle, algorithm: str | None, default: str, request: 
                 with suppress(ValueError):
                     rate = parse_rates(rate)
             throttle.num_requests, throttle.duration = throttle.parse_rate(rate)
-        if function and not isinstance(rate, str):  # each customer may have their own, so they are not remembered
+        # Each customer may have their own, so they are not remembered. Nor can a dict for an own parse_rate be.
+        if (function and not isinstance(rate, str)) or isinstance(rate, dict):
             find = _limits
         rate = tuple(rate) if type(rate) is list else rate
     try:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from datetime import timedelta
 from types import CodeType
 
+from .parents import Throttle
 from .rates import takes
 
 HOOKS = {"get_identity": "request, view", "get_cost": "request, view", "get_final_cost": "request, response"}
@@ -30,14 +31,26 @@ def is_theirs(name: str, value: object) -> bool:
 
 def displaced_hooks(cls: type) -> dict[str, Callable[..., object]]:
     """Our own version of each hook whose name the class uses for something else."""
-    found = {}
-    for name in HOOKS:
-        hook = inspect.getattr_static(cls, name, None)
-        function = getattr(hook, "__func__", hook)
-        arguments = 3 if inspect.isfunction(hook) or isinstance(hook, classmethod) else 2
-        if not callable(function) or (inspect.isfunction(function) and not takes(function, arguments)):
-            found[name] = next(vars(base)[name] for base in cls.__mro__ if _is_library(base) and name in vars(base))
-    return found
+    return {
+        name: next(vars(base)[name] for base in cls.__mro__ if _is_library(base) and name in vars(base))
+        for name in HOOKS
+        if not _is_hook(inspect.getattr_static(cls, name, None))
+    }
+
+
+def _is_hook(member: object) -> bool:
+    function = getattr(member, "__func__", member)
+    arguments = 3 if inspect.isfunction(member) or isinstance(member, classmethod) else 2
+    return callable(function) and (not inspect.isfunction(function) or takes(function, arguments))
+
+
+def hidden_by_ours(cls: type) -> Iterator[tuple[str, object]]:
+    """What a mixin that is listed after our class has under our names. DRF's class hid none of it."""
+    for base in custom_bases(cls):
+        for name, member in list(vars(base).items()):
+            first = next(each for each in cls.__mro__ if name in vars(each))
+            if first is Throttle or (name in HOOKS and _is_library(first) and not _is_hook(member)):
+                yield name, member
 
 
 def _is_library(cls: type) -> bool:

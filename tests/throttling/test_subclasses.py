@@ -425,3 +425,41 @@ def test_a_refusal_has_a_history_even_if_the_window_ends_meanwhile(lib, clock):
     call(view)
     clock.now += 59
     assert call(view)["Retry-After"] == "1"
+
+
+@pytest.mark.parametrize("taken", [*READERS, *HOOKS, "cost"])
+def test_a_mixin_that_is_listed_last_keeps_its_names(lib, taken):
+    mixin = type("Mixin", (), {taken: lambda self: "mine"})
+    cls = type("Custom", (lib.UserRateThrottle, mixin), {"rate": "1/min"})
+    assert (getattr(cls(), taken)(), statuses(view_of(cls), 2)) == ("mine", [200, 429])
+
+
+def test_and_its_list_of_methods(lib):
+    class Writes:
+        methods = ["POST"]
+
+    class Custom(lib.UserRateThrottle, Writes):
+        rate = "1/min"
+
+        def allow_request(self, request, view):
+            return request.method not in self.methods or super().allow_request(request, view)
+
+    assert statuses(view_of(Custom), 2) + statuses(view_of(Custom), 2, method="post") == [200, 200, 200, 429]
+
+
+def test_an_own_check_keeps_its_signature(lib):
+    class Lenient(lib.UserRateThrottle):
+        rate = "2/min"
+
+        def allow_request(self, req, view=None):
+            return super().allow_request(req, view)
+
+    request = request_of()
+    assert Lenient().allow_request(request) and Lenient().allow_request(req=request)
+    assert not Lenient().allow_request(request, view=None)
+
+
+@pytest.mark.parametrize("rate", [{0: 1, 1: 60}, (1, 60), [1, 60]])
+def test_a_rate_that_only_an_own_parser_can_read(lib, rate):
+    cls = throttle(lib.UserRateThrottle, rate=rate, parse_rate=lambda self, rate: (rate[0], rate[1]))
+    assert statuses(view_of(cls), 2) == [200, 429]
