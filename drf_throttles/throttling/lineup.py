@@ -13,6 +13,8 @@ from itertools import pairwise
 from types import CodeType
 from typing import Any, TypeVar
 
+from .reading import words_of
+
 F = TypeVar("F", bound=Callable[..., bool])
 
 _LISTS = (list, tuple)
@@ -48,10 +50,13 @@ def followers_in(view: Any) -> Mapping[object, Any]:
 
 
 @lru_cache(maxsize=1024)
-def _followers(*classes: object) -> dict[object, object]:
+def _followers(*classes: Any) -> dict[object, object]:
     """Empty unless an instance's class tells its place."""
     plain = all(type(cls) is type and inspect.getattr_static(cls, "__new__") is object.__new__ for cls in classes)
-    return dict(pairwise(classes)) if plain and len(set(classes)) == len(classes) else {}
+    if not plain or len(set(classes)) < len(classes):
+        return {}
+    # A class whose code names the method may replace it on the instance.
+    return {cls: follower for cls, follower in pairwise(classes) if "allow_request" not in words_of(follower)}
 
 
 @cache

@@ -59,8 +59,8 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer) -> bool:
 
 def _speak_for(throttle: Any, refused: list[Claim], passed: bool) -> None:
     """DRF will ask only this throttle how long to wait, so for once it answers with the longest wait of all."""
-    parties: set[Any] = {claim.party for claim in refused if claim.deferred} - {None}
-    waits = [claim.wait for claim in refused] + [party.wait() for party in parties]
+    parties: dict[int, Any] = {id(claim.party): claim.party for claim in refused if claim.deferred and claim.party}
+    waits = [claim.wait for claim in refused] + [party.wait() for party in parties.values()]
     if not passed or not all(claim.deferred for claim in refused):
         waits.append(throttle.wait())
 

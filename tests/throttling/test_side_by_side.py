@@ -165,3 +165,16 @@ def test_all_or_nothing_covers_a_foreign_refusal(settings, name, place):
     lineup = [*classes[:place], throttle(drf.BaseThrottle, allow_request=lambda *args: False), *classes[place:]]
     assert statuses(view_of(*lineup), 2, user(1)) == [429, 429]
     assert [peek(cls.scope, 1).used for cls in classes] == [0, 0]
+
+
+def test_a_class_that_switches_itself_off_leaves_the_one_before_it_on():
+    class Off(ours.UserRateThrottle):
+        def __init__(self):
+            self.allow_request = lambda request, view: True
+
+    assert statuses(view_of(throttle(rate="1/min"), Off), 2) == [200, 429]
+
+
+def test_a_combination_need_not_be_hashable():
+    both = throttle(ours.CombinedThrottle, throttles=[throttle(rate="1/min")], __hash__=None)
+    assert statuses(view_of(both, throttle(rate="5/min", scope="other")), 2) == [200, 429]
