@@ -9,7 +9,7 @@ from typing import Any
 from rest_framework import throttling as drf
 
 from .. import signals
-from ..engine.algorithms import BLOCK
+from ..engine.algorithms import BLOCK, Rule
 from ..engine.decision import Decision, decision_of
 from ..engine.records import Answer, Entry, Group, Mode, micros
 from ..limiter.sandbox import sandbox
@@ -119,7 +119,7 @@ def make_claim(
 ) -> Claim:
     now, rules = clock_of(throttle), limits.rules
     if limits.has_calendar:
-        rules = tuple(rule.at(wall_clock() if now is None else now) for rule in rules)
+        rules = _in_force(rules, wall_clock() if now is None else now)
     text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
     owner = f"{key}".removeprefix(f"throttle_{throttle.scope}_")
     entries = [Entry(text, owner, rule, need, cost) for rule in rules]
@@ -129,6 +129,16 @@ def make_claim(
     if limits.has_calendar:
         claim.spared = True
     return claim
+
+
+def _in_force(rules: Sequence[Rule], now: int) -> tuple[Rule, ...]:
+    """Two calendars whose periods begin together have one counter, so only the stricter is kept."""
+    found: dict[str, Rule] = {}
+    for each in rules:
+        rule = each.at(now)
+        if rule.tag not in found or rule.limit < found[rule.tag].limit:
+            found[rule.tag] = rule
+    return tuple(found.values())
 
 
 def claim_of(throttle: object) -> Claim | None:

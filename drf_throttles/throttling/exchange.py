@@ -26,8 +26,9 @@ class Exchange:
 
     def add(self, claims: list[Claim]) -> None:
         """Only the latest per counter is kept, since a test may send one request object many times."""
-        counters = {(claim.plan, claim.entries[0].key) for claim in claims}
-        self.claims = [old for old in self.claims if (old.plan, old.entries[0].key) not in counters] + claims
+        counters = {(claim.plan, claim.entries[0].key, claim.entries[0].rule.tag) for claim in claims}
+        kept = [old for old in self.claims if (old.plan, old.entries[0].key, old.entries[0].rule.tag) not in counters]
+        self.claims = kept + claims
 
     def of_view(self, view: object) -> list[Claim]:
         return [claim for claim in self.claims if claim.view is view]

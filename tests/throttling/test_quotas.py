@@ -195,6 +195,26 @@ def test_a_request_that_is_served_after_all_still_costs_it(name):
     assert statuses(view_of(soft, quota), 6) == [200] * 5 + [429]
 
 
+def test_nor_does_one_that_the_same_instance_refuses_at_its_next_rate():
+    class InTurn(UserRateThrottle):
+        def allow_request(self, request, view):
+            for rate in ("5/calendar day", "1/hour"):
+                self.rate, (self.num_requests, self.duration) = rate, self.parse_rate(rate)
+                if not super().allow_request(request, view):
+                    return False
+            return True
+
+    assert statuses(view_of(InTurn), 3, user(1)) == [200, 429, 429]
+    assert peek("user", 1, rate="5/calendar day").used == 1
+
+
+@pytest.mark.parametrize("kind", ["locmem", "redis", "pymemcache"])
+def test_two_calendars_that_turn_together_charge_once(use_store, frozen, kind):
+    use_store(kind)
+    view = view_of(throttle(rate="9/calendar month; 4/calendar month from 2026-03-01"))
+    assert statuses(view, 5) == [200] * 4 + [429]
+
+
 def test_a_decision_lists_its_limits(frozen):
     seen = []
 
