@@ -51,6 +51,7 @@ class Claim(Group):
     wait: float | None = None  # of a deferred refusal
     unsettled = False
     recording: bool | None = None  # true while `throttle_success` runs, until it calls its parent
+    watched: tuple[Answer, int] | None = None  # for `alert_at`: the longest limit, and its use before this request
     block: Answer | None = None  # an operator's, in a peek
 
     def __init__(

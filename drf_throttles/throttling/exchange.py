@@ -33,6 +33,9 @@ class Exchange:
     def of_view(self, view: object) -> list[Claim]:
         return [claim for claim in self.claims if claim.view is view]
 
+    def has_refused(self, view: object) -> bool:
+        return any(claim.refused and not claim.waived for claim in self.of_view(view))
+
 
 class Login(Protocol):
     """A password that the login guard has seen."""

@@ -41,7 +41,7 @@ def check(throttle: Any, request: Any, view: Any, claimer: Claimer) -> bool:
         passed = claimer(throttle, request, view, exchange, claims)
     except Exception as error:  # the classes before this one still count the request
         conclude(claims[:earlier], exchange, earlier)
-        if isinstance(error, (Throttled, Blocked)) or any(c.refused and not c.waived for c in exchange.of_view(view)):
+        if isinstance(error, (Throttled, Blocked)) or exchange.has_refused(view):
             spare(exchange, view)
         raise
     if not claims:
@@ -134,9 +134,14 @@ def _report_all(claims: list[Claim], exchange: Exchange, all_fit: bool) -> list[
         give_back(*(other for other in claims if other in unasked or _falls_with(other, [*refused, claim])))
         spare(exchange, claims[0].view)
         raise
-    if len(claims) > 1:
-        give_back(*(claim for claim in claims if _falls_with(claim, refused)))
-    return refused
+    else:
+        if len(claims) > 1:
+            give_back(*(claim for claim in claims if _falls_with(claim, refused)))
+        return refused
+    finally:
+        for claim in claims:
+            if claim.watched and not claim.plan.settles and not (claim.spared and exchange.has_refused(claim.view)):
+                alerts.alert(claim)
 
 
 def _was_held_back(claim: Claim) -> bool:
@@ -188,8 +193,8 @@ def look(claims: Sequence[Claim]) -> None:
 def report(claim: Claim, exchange: Exchange) -> bool:
     """Act on a claim's answers, and say whether the request may go on."""
     throttle, plan = claim.throttle, claim.plan
-    if plan.alert_at and not (plan.settles and admitted(claim.answers)):
-        alerts.alert(claim, claim.entries[0].cost)
+    if plan.alert_at:
+        alerts.watch(claim, exchange.claims)
     if plan.ban_ms:
         bans.start_ban(claim)
         claim.answers = bans.fold_ban(claim.answers[:-1], claim.answers[-1])
@@ -273,6 +278,7 @@ def give_back(*claims: Claim) -> None:
             for other in claims:  # classes may share a counter
                 if other.store is claim.store:
                     _follow(other, after)
+        alerts.alert(claim)
 
 
 def settle_all(exchange: WatchedExchange, response: Any) -> None:
@@ -303,8 +309,7 @@ def settle(claim: Claim, response: Any) -> None:
         _follow(claim, claim.ask(CHARGE, [answer.entry.asking(0, final - charged) for answer in claim.answers]))
     if final and bans.needs_failures(claim):
         bans.count_failure(claim, final)
-    if final and plan.alert_at and plan.settles:
-        alerts.alert(claim, final)
+    alerts.alert(claim, max(final - charged, 0))
 
 
 def _follow(claim: Claim, after: Sequence[Answer]) -> None:

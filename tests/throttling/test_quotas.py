@@ -386,9 +386,51 @@ def test_an_upgrade_or_a_lowered_limit_past_a_share(frozen, alerts):
     assert (statuses(view_of(throttle(cls, rate="5/calendar day")), 2, user(1)), alerts) == ([429] * 2, [("1", 0.5, 5)])
 
 
-def test_a_share_is_not_announced_for_a_request_that_is_refunded(frozen, alerts):
-    quota = throttle(rate="2/calendar day", scope="quota", alert_at=[0.5])
-    assert (statuses(view_of(quota, refuser("ours")), 2, user(1)), alerts) == ([429, 429], [])
+@pytest.mark.parametrize(
+    ("kind", "quota_first"),
+    [("ours", True), ("other store", True), ("combined", True), ("other store", False), ("own check", False)],
+)
+def test_a_share_is_not_announced_for_a_request_that_is_refunded(alerts, kind, quota_first):
+    quota = throttle(rate="2/calendar year", scope="quota", alert_at=[0.5])
+    view = view_of(*[quota, refuser(kind)][:: 1 if quota_first else -1])
+    assert (statuses(view, 2, user(1)), alerts) == ([429, 429], [])
+    assert (call(view_of(quota), user(1)).status_code, alerts) == (200, [("1", 0.5, 2)])
+
+
+def test_a_share_that_is_crossed_while_a_failing_request_is_in_flight(serve, client, frozen, alerts):
+    def fail(self, request):
+        client.get("/")
+        return Response(status=400)
+
+    cls = throttle(rate="4/calendar day", counted_statuses=[200], alert_at=[0.5])
+    serve(path("", view_of(cls, post=fail)), path("bad/", view_of(cls, get=lambda *args: Response(status=400))))
+    assert ([client.get(url).status_code for url in ("/", "/bad/")], alerts) == ([200, 400], [])
+    assert (client.post("/").status_code, alerts) == (400, [("127.0.0.1", 0.5, 4)])
+
+
+@pytest.mark.parametrize(
+    ("cost", "final", "shares"), [(1, 4, [[], [0.5], [1.0]]), (0, 5, [[0.5], [1.0], []]), (6, 2, [[], [], [0.5]])]
+)
+def test_shares_go_by_the_final_cost(serve, client, frozen, alerts, cost, final, shares):
+    cls = throttle(rate="10/day", cost=cost, get_final_cost=lambda *args: final, alert_at=[0.5, 1.0])
+    serve(path("", view_of(cls)))
+    for expected in shares:
+        client.get("/")
+        assert [share for _, share, _ in alerts] == expected
+        alerts.clear()
+
+
+def test_a_combination_watches_the_longest_limit_of_all_and_is_the_sender(frozen):
+    members = [throttle(rate="2/min", scope="pace"), throttle(rate="4/calendar month", scope="quota")]
+    both, seen = throttle(CombinedThrottle, throttles=members, alert_at=[0.5]), []
+
+    def note(sender, event, **kwargs):
+        seen.append((sender, event.scope, event.decision.used))
+
+    signals.threshold_reached.connect(note)
+    assert statuses(view_of(both), 3) == [200, 200, 429]
+    signals.threshold_reached.disconnect(note)
+    assert seen == [(both, "quota", 2)]
 
 
 def test_alerts_add_no_store_call_to_a_request_that_crosses_nothing(use_store, redis_server, name, alerts):
