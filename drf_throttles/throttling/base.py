@@ -74,9 +74,9 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
     history: list[float] = _History()  # type: ignore[assignment]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
         for name, member in reading.hidden_by_ours(cls):
             setattr(cls, name, member)
+        super().__init_subclass__(**kwargs)
         cls.drf_throttles_plans, cls.drf_throttles_routines = [], {}
         cls.drf_throttles_hooks = reading.displaced_hooks(cls)
         cls.drf_throttles_parents = compat.parents_of(cls)

@@ -296,6 +296,7 @@ def settle(claim: Claim, response: Any) -> None:
     if plan.meter.holds_slot:  # the headers go on counting this request
         if entries := refunds(claim.answers):
             claim.ask(REFUND, entries)
+        alerts.alert(claim)
         return
     charged = final = claim.entries[0].cost
     if response is not None and plan.counted_statuses and response.status_code not in plan.counted_statuses:

@@ -20,6 +20,7 @@ from drf_throttles import (
     AnonRateThrottle,
     AsyncLimiter,
     CombinedThrottle,
+    ConcurrencyThrottle,
     GlobalRateThrottle,
     Limiter,
     ScopedRateThrottle,
@@ -418,6 +419,11 @@ def test_shares_go_by_the_final_cost(serve, client, frozen, alerts, cost, final,
         client.get("/")
         assert [share for _, share, _ in alerts] == expected
         alerts.clear()
+
+
+def test_a_share_of_the_requests_in_flight(serve, client, alerts):
+    serve(path("", view_of(throttle(ConcurrencyThrottle, max_in_flight=2, alert_at=[0.5, 1.0]))))
+    assert ([client.get("/").status_code for _ in range(2)], alerts) == ([200, 200], [("127.0.0.1", 0.5, 2)])
 
 
 def test_a_combination_watches_the_longest_limit_of_all_and_is_the_sender(frozen):
