@@ -4,24 +4,29 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
+from django.conf import settings
 from django.http import HttpRequest
 from rest_framework.request import Request
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView
 
 from ..engine.decision import Decision, answer_of
+from ..throttling import reading
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.claim import Claim
 from ..throttling.classes import ScopedRateThrottle
-from ..throttling.combined import CombinedThrottle
+from ..throttling.combined import CombinedThrottle, wants_before_auth
 from ..throttling.exchange import Exchange, attach, exchange_of
 from ..throttling.pipeline import check_all
-from ..throttling.plain import as_drf_request
+from ..throttling.plain import AnonymousRequest, as_drf_request
 from .operations import routed_throttles
 
 __all__ = ["decisions", "usage"]
+
+_ASKED = "drf_throttles_scope"
 
 
 def decisions(request: HttpRequest | Request) -> list[Decision]:
@@ -54,31 +59,54 @@ def look_up(request: HttpRequest | Request, throttles: Iterable[type] | None, sc
     classes = [cls for cls in given if _can_be_looked_at(cls)]
     request = as_drf_request(request)
     view = (request.parser_context or {}).get("view") or APIView(request=request, args=(), kwargs={})
-    real, peeking = exchange_of(request), Exchange()
-    peeking.peeking = True
-    attach(request, peeking)
-    try:
-        check_all([cls() for cls in classes], request, view)
-        for scope in scopes:
-            if not any(claim.scope == scope for claim in peeking.claims):
-                _look_in(scope, classes, request, copy.copy(view))
-    finally:
-        attach(request, real)
-    return list(peeking.claims)
+    claims = _look([cls() for cls in classes], request, view)
+    for scope in scopes:
+        if not any(claim.scope == scope for claim in claims):
+            claims += _look_in(scope, classes, request, copy.copy(view))
+    return claims
 
 
 def _can_be_looked_at(cls: object) -> bool:
     if isinstance(cls, str) or not callable(cls):
         raise TypeError(f"throttles must be a list of throttle classes, but holds {cls!r}.")
-    return isinstance(cls, type) and issubclass(cls, (SimpleRateThrottle, CombinedThrottle))  # others would charge
+    ours = (SimpleRateThrottle, CombinedThrottle)  # others would charge
+    return isinstance(cls, type) and issubclass(cls, ours) and not reading.charges_by_itself(cls)
 
 
-def _look_in(scope: str, classes: list[type], request: Request, view: object) -> None:
+def _look(throttles: list[Any], request: Request, view: object) -> list[Claim]:
+    claims = [claim for claim in _peek(throttles, request, view) if not claim.plan.before_auth]
+    if guards := list(filter(wants_before_auth, throttles)):  # they count every request as anonymous
+        anonymous = AnonymousRequest(request._request)  # noqa: SLF001
+        claims += [claim for claim in _peek(guards, anonymous, view) if claim.plan.before_auth]
+    return claims
+
+
+def _peek(throttles: list[Any], request: Request, view: object) -> list[Claim]:
+    real, peeking = exchange_of(request), Exchange()
+    peeking.peeking = True
+    attach(request, peeking)
+    try:
+        check_all(throttles, request, view)
+    finally:
+        attach(request, real)
+    return peeking.claims
+
+
+def _look_in(scope: str, classes: list[type], request: Request, view: object) -> list[Claim]:
     scoped = [cls for cls in classes if issubclass(cls, ScopedRateThrottle) and cls.scope_attr == "throttle_scope"]
-    if not any(scope in cls.THROTTLE_RATES for cls in scoped) and routed_throttles(scope):
-        scoped = []  # the rate is on a class, or in a throttle_view
-    throttles: list[Any] = [object.__new__(cls) for cls in scoped] or routed_throttles(scope) or [ScopedRateThrottle()]
+    throttles: list[Any] = [object.__new__(cls) for cls in scoped]
+    if not any(scope in cls.THROTTLE_RATES for cls in scoped):  # the rate may be on a class, or in a throttle_view
+        routed = _routed(scope, getattr(settings, "ROOT_URLCONF", None))
+        throttles = list(map(copy.copy, routed)) or throttles or [ScopedRateThrottle()]
     for throttle in throttles:
         throttle.__init__()
-        vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope
-    check_all(throttles, request, view)
+        # The view's own attribute is not enough, since @throttle_options would put its scope back.
+        vars(view).update({getattr(throttle, "scope_attr", "throttle_scope"): scope, _ASKED: scope})
+        throttle.scope_attr = _ASKED
+    return _look([each for each in throttles if _can_be_looked_at(type(each))], request, view)
+
+
+@lru_cache(maxsize=256)
+def _routed(scope: str, urlconf: object) -> list[SimpleRateThrottle]:
+    """Finding them sets up every view of the project, which is too slow for a request that nothing limits."""
+    return routed_throttles(scope)

@@ -67,9 +67,11 @@ class CombinedThrottle(BaseThrottle):
         ours, loners, shadows = [], [], []
         for member in members:
             member.__init__()
-            if not isinstance(member, SimpleRateThrottle):
-                if not exchange.peeking:  # it cannot be asked without being charged
-                    loners.append(member)
+            foreign = not isinstance(member, SimpleRateThrottle)
+            if exchange.peeking and (foreign or reading.charges_by_itself(type(member))):
+                continue
+            if foreign:
+                loners.append(member)
             elif (plan := plan_of(member)).shadow:
                 shadows.append(member)
             else:

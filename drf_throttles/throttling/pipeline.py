@@ -184,6 +184,7 @@ def look(claims: Sequence[Claim]) -> None:
     """Decide claims that no request is waiting on, and so report nothing."""
     decide(claims, PEEK)
     for claim in claims:
+        claim.throttle.now = claim.answers[0].now / MICROS
         if claim.plan.ban_ms:
             claim.answers = bans.fold_ban(claim.answers[:-1], claim.answers[-1])
         if claim.block is not None:

@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Callable, Iterator
 from datetime import timedelta
 from types import CodeType
+from typing import Any
 
 from .parents import Throttle
 from .rates import takes
@@ -90,6 +91,14 @@ def keeps_own_list(cls: type) -> bool:
     if not any(methods_of(cls, "throttle_success")):
         return False
     return not calls_parent(cls, "throttle_success") or any(map(edits_history, methods_of(cls)))
+
+
+def charges_by_itself(cls: Any) -> bool:
+    """Whether running its own `allow_request` may count a request, even where ours only looks."""
+    if not is_custom(cls, "allow_request"):
+        return False
+    edits = any(map(edits_history, methods_of(cls, "allow_request")))
+    return edits or "allow_request" not in words_of(cls) or inspect.iscoroutinefunction(cls.allow_request)
 
 
 def counts_in_cache(cls: type) -> bool:

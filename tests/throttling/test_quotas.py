@@ -30,6 +30,7 @@ from drf_throttles import (
     per_calendar,
     reset,
     signals,
+    throttle_options,
     usage,
 )
 from drf_throttles.testing import freeze_clock
@@ -283,6 +284,70 @@ def test_usage_runs_the_classes_hooks_but_charges_and_reports_nothing(name):
 
     response = call(view_of(ByPlan, get=get), user(1))
     assert (response.data, response["X-RateLimit-Remaining"]) == ([[(3, 1), (8, 0)], [(3, 1)]], "2")
+
+
+class CopiesDRF(UserRateThrottle):
+    def allow_request(self, request, view):
+        self.key, self.now = self.get_cache_key(request, view), self.timer()
+        self.history = self.cache.get(self.key, [])
+        return len(self.history) < self.num_requests and self.throttle_success()
+
+
+class ChargesDouble(UserRateThrottle):
+    def allow_request(self, request, view):
+        allowed = super().allow_request(request, view)
+        self.cache.set(self.key, [self.now, *self.history], self.duration)
+        return allowed
+
+
+@pytest.mark.parametrize("combined", [False, True])
+@pytest.mark.parametrize("base", [CopiesDRF, ChargesDouble])
+def test_usage_leaves_out_a_class_that_would_charge_by_itself(base, combined):
+    cls = throttle(base, rate="1/min")
+    view = UsageView.as_view(throttles=[throttle(CombinedThrottle, throttles=[cls]) if combined else cls])
+    assert call(view).data == {"limits": []}
+    assert statuses(view_of(cls), 2) == [200, 429]
+
+
+def test_usage_leaves_what_a_subclass_reads_after_the_check(frozen):
+    class Tells(UserRateThrottle):
+        rate = "2/min"
+
+        def allow_request(self, request, view):
+            allowed = super().allow_request(request, view)
+            view.headers["Seen"] = f"{len(self.history)} by {self.now:.0f}"
+            return allowed
+
+    call(view_of(Tells))
+    assert call(UsageView.as_view(throttles=[Tells]))["Seen"] == f"1 by {MIDNIGHT}"
+
+
+@pytest.mark.parametrize("base", [AnonRateThrottle, UserRateThrottle])
+def test_usage_shows_a_user_the_address_that_a_guard_counts(serve, client, base):
+    guard, own = throttle(base, rate="5/min", scope="guard", before_auth=True), throttle(rate="9/min", scope="own")
+    serve(path("", view_of(guard, own)))
+    client.get("/")
+    for classes in ([own, guard], [throttle(CombinedThrottle, throttles=[own, guard])]):
+        limits = call(UsageView.as_view(throttles=classes), user(1)).data["limits"]
+        assert [(limit["scope"], limit["used"]) for limit in limits] == [("own", 0), ("guard", 1)]
+
+
+def test_usage_in_another_scope_than_the_handlers():
+    @throttle_options(scope="contacts")
+    def get(self, request):
+        return Response([limit.scope for limit in usage(request, [ScopedRateThrottle], ["uploads"])])
+
+    assert call(view_of(ScopedRateThrottle, get=get)).data == ["contacts", "uploads"]
+
+
+def test_usage_looks_through_the_routes_only_once(serve, name):
+    made = []
+    serve(path("", view := view_of(throttle(rate="2/min", scope=name), __init__=lambda self: made.append(1))))
+    call(view, user(1))
+    used = [
+        call(UsageView.as_view(throttles=[], scopes=[name]), user(pk)).data["limits"][0]["used"] for pk in (1, 2, 1)
+    ]
+    assert (used, len(made)) == ([1, 0, 1], 1 + 2)  # the request, then GET and POST
 
 
 def test_usage_of_a_plain_request():
