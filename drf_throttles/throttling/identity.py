@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Mapping
+from urllib.parse import unquote
 
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework.settings import api_settings
@@ -14,6 +15,7 @@ from .addresses import MAX_HOPS, Client, client_of, parse_address, whole_chain
 from .conf import Settings
 
 _CREDENTIAL_HEADER = re.compile(r"HTTP_.*(AUTH|KEY|TOKEN|SECRET|SESSION|COOKIE|SIGNATURE)")
+_CREDENTIAL_FIELD = re.compile(r"user|mail|login|account|phone|pass|token|key|secret|code|otp", re.IGNORECASE)
 _CREDENTIAL = re.compile(r"[^\s=;,]{8,}")
 
 
@@ -61,8 +63,17 @@ def holds_credential(identity: str, request: object) -> bool:
     """Whether an identity of the project's own making repeats something that the client authenticates with."""
     meta = getattr(request, "META", {})
     sent = [str(value) for name, value in meta.items() if _CREDENTIAL_HEADER.match(name)]
-    sent += [str(meta.get("QUERY_STRING", "")).replace("&", " "), str(getattr(request, "_auth", None) or "")]
-    return any(word in identity for word in _CREDENTIAL.findall(" ".join(sent)))
+    query = str(meta.get("QUERY_STRING", "")).replace("&", " ")
+    sent += [query, unquote(query), str(getattr(request, "_auth", None) or "")]
+    words = _CREDENTIAL.findall(" ".join(sent))
+    # The body only if a hook has read it, and the URL's arguments.
+    match = getattr(request, "resolver_match", None)
+    for fields in (getattr(request, "_full_data", None), getattr(match, "kwargs", None)):
+        if isinstance(fields, Mapping):
+            named = (value for name, value in fields.items() if _CREDENTIAL_FIELD.search(str(name)))
+            words += [str(value).strip() for value in named if isinstance(value, (str, int))]
+    folded = identity.casefold()
+    return any(len(word) > 2 and word.casefold() in folded for word in words)
 
 
 def credential_ident(auth: object) -> str | None:

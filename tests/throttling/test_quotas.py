@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import json
+import re
 import tracemalloc
 from datetime import datetime, timedelta, timezone
 
@@ -534,3 +535,32 @@ def test_an_events_identity_is_a_digest_where_it_may_be_a_secret(attributes, sho
     call(view_of(throttle(rate="1/min", **attributes)), user(7), HTTP_X_API_KEY="hunter2hunter2")
     signals.decided.disconnect(note)
     assert seen == [shown] if shown else len(seen[0]) == 16 and "hunter" not in seen[0]
+
+
+@pytest.mark.parametrize(
+    ("get_identity", "shown"),
+    [
+        (lambda self, request, view: request.data["username"].strip().lower(), None),
+        (lambda self, request, view: f"{self.get_ident(request)}-{request.data['email']}", None),
+        (lambda self, request, view: request.query_params["api_key"], None),
+        (lambda self, request, view: view.kwargs["token"], None),
+        (lambda self, request, view: view.kwargs["team"], "the-blue-team"),
+        (lambda self, request, view: request.data["topic"], "news"),
+    ],
+)
+@pytest.mark.parametrize("encoding", [{}, {"content_type": "application/json"}])
+def test_so_is_one_from_a_login_form_or_a_url(serve, client, get_identity, shown, encoding):
+    def note(event, **kwargs):
+        seen.append(event.identity)
+
+    seen, body = [], {"username": " Bob", "email": "ann@example.com", "topic": "news"}
+    serve(
+        path(
+            "<team>/<token>/",
+            view_of(throttle(rate="1/min", get_identity=get_identity), post=lambda *a, **k: Response()),
+        )
+    )
+    signals.decided.connect(note)
+    client.post("/the-blue-team/hunter2/?api_key=a%2Bb%2Fc%2Bd%2Fe", body, **encoding)
+    signals.decided.disconnect(note)
+    assert seen == [shown] if shown else re.fullmatch(r"[\w-]{16}", seen[0])
