@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 from django.conf import settings
@@ -145,7 +146,8 @@ def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: 
     except ImproperlyConfigured as error:
         # Otherwise the view may change the scope, or leave the class out.
         certain = not routes.chooses_throttles(route.view) and not reading.is_custom(type(route.view), "initial")
-        if certain or (named_in_code and throttle.scope and not isinstance(throttle, drf.ScopedRateThrottle)):
+        made = named_in_code and not _tests_classes(route.view) and not isinstance(throttle, drf.ScopedRateThrottle)
+        if certain or (made and throttle.scope):
             message = f"{name} on {route.name} has no rate: {error}"
             yield say("E003", message, "Add the scope to REST_FRAMEWORK['DEFAULT_THROTTLE_RATES'], or set `rate`.")
         return
@@ -156,6 +158,13 @@ def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: 
         use_rate(throttle, rate)
         if (limits := fixed_limits(throttle)).rules and plan.keeps_own_list:
             compat.require_drfs_features(throttle, plan, limits, own_cost(throttle))
+
+
+def _tests_classes(view: object) -> bool:
+    """Whether its `get_throttles` may name a class only in order to leave it out."""
+    codes = list(reading.methods_of(type(view), "get_throttles"))
+    codes += [inner for code in codes for inner in code.co_consts if inspect.iscode(inner)]
+    return any({"isinstance", "issubclass", "type", "__class__", "remove"} & set(code.co_names) for code in codes)
 
 
 def _refusers_after_quota(throttles: list[Any]) -> Messages:

@@ -116,14 +116,31 @@ def edits_history(code: CodeType) -> bool:
     if "history" not in code.co_names:
         return False
     steps = list(dis.get_instructions(code))
-    for index, step in enumerate(steps):
+    for index, step in enumerate(steps[:-1]):
+        rest = steps[index + 1 :]
+        if step.argval == "set" and [each.argval for each in rest[1:2]] == ["key"] and _is_variable(rest[2]):
+            return True  # cache.set(self.key, ...)
         if step.argval != "history" or not step.opname.endswith("_ATTR"):
             continue
-        soon = steps[index + 1 : index + 6]
-        if step.opname != "LOAD_ATTR" or any(
-            s.opname in ("STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE") for s in soon
-        ):
+        if step.opname != "LOAD_ATTR" or rest[0].argval in _LIST_EDITS or _assigns_item(rest):
             return True
-        if soon[0].argval in _LIST_EDITS or (soon[0].opname.startswith("STORE") and _LIST_EDITS & set(code.co_names)):
+        if rest[0].opname.startswith("STORE_FAST") and _LIST_EDITS & set(code.co_names):
             return True
-    return "cache" in code.co_names and "set" in code.co_names and "key" in code.co_names
+    return False
+
+
+def _is_variable(step: dis.Instruction) -> bool:
+    """Whether a new argument begins here, so that the key before it is not part of a longer text."""
+    return step.opname.startswith(("LOAD_FAST", "LOAD_DEREF", "LOAD_GLOBAL", "BUILD_LIST"))
+
+
+def _assigns_item(steps: list[dis.Instruction]) -> bool:
+    """Whether these steps set or delete an item of the value that has just been loaded."""
+    above = 0
+    for step in steps:
+        if step.opname in ("STORE_SUBSCR", "DELETE_SUBSCR", "STORE_SLICE"):
+            return above == (2 if step.opname == "STORE_SLICE" else 1)
+        above += dis.stack_effect(step.opcode, step.arg)
+        if above < 1:
+            break
+    return False

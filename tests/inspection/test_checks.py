@@ -198,6 +198,27 @@ class Logs(UserRateThrottle):
         return super().throttle_success()
 
 
+class Reports(UserRateThrottle):
+    def throttle_success(self):
+        seen = {}
+        seen["count"] = len(self.history)
+        seen["all"] = self.history
+        self.cache.set(f"{self.key}:seen", seen)
+        return super().throttle_success()
+
+
+class Trims(UserRateThrottle):
+    def allow_request(self, request, view):
+        allowed = super().allow_request(request, view)
+        del self.history[self.num_requests - 1 :]
+        return allowed
+
+
+class Rewrites(UserRateThrottle):
+    def throttle_failure(self):
+        self.cache.set(self.key, [self.now, *self.history], self.duration)
+
+
 class Edits(UserRateThrottle):
     def throttle_success(self):
         self.history.insert(0, self.now)
@@ -212,6 +233,9 @@ class Edits(UserRateThrottle):
         ([Delegates], None),
         ([CachesItsPlan], None),
         ([Logs], None),
+        ([Reports], None),
+        ([Trims], "W004"),
+        ([Rewrites], "W004"),
         ([throttle(ScopedRateThrottle, scope="uploads")], "W012"),
         ([throttle(headers=lambda self: {})], "W013"),
         ([throttle(cost=lambda self, request: 1)], "W013"),
@@ -236,6 +260,8 @@ BY_METHOD = {"POST": [Broken]}
         (lambda self: [cls() for cls in BY_METHOD[self.request.method]], "E004"),
         (lambda self: [self.extra()], "E004"),
         (lambda self: [Rateless()], "E003"),
+        (lambda self: [each for each in self.inherited() if not isinstance(each, Rateless)], None),
+        (lambda self: [each for each in self.inherited() if type(each) is not Rateless], None),
         (lambda self: [CountsByHand()], "W004"),
         (
             lambda self: [
