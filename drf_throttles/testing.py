@@ -150,6 +150,8 @@ def freeze_clock(at: float | datetime | None = None) -> _Helper[Clock]:
     """
     if isinstance(at, datetime):
         at = (at if at.tzinfo else at.replace(tzinfo=timezone.utc)).timestamp()
+    if at is not None and not hasattr(at, "__float__"):  # or a bare @freeze_clock would swallow its tests
+        raise TypeError(f"freeze_clock() takes a datetime or seconds since the epoch, not {at!r}.")
     return _Helper(partial(_frozen, at))
 
 

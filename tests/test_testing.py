@@ -93,3 +93,9 @@ def test_a_scope_that_is_used_or_declared_is_not(serve):
 def test_other_rates_survive_an_override_inside_override_settings():
     with override_settings(REST_FRAMEWORK={"PAGE_SIZE": 2}), override_rates(user="1/min"):
         assert AnonRateThrottle().rate == "100/day"
+
+
+@pytest.mark.parametrize("helper", [freeze_clock, override_rates, reset_limits])
+def test_a_decorator_without_its_brackets_does_not_swallow_the_tests(helper):
+    with pytest.raises(TypeError):
+        helper(type("Case", (unittest.TestCase,), {}))
