@@ -24,17 +24,24 @@ from .routes import routes, store_of, subclasses
 __all__ = ["peek", "reset"]
 
 
-def peek(scope: str, identity: object = None, *, rate: RateLike = None, key: str | None = None) -> Decision:
+def peek(scope: str, identity: object = ..., *, rate: RateLike = None, key: str | None = None) -> Decision:
     """What a user (or its pk) or an address has left in `scope`.
 
     Give `rate` where that is a function, and `key` in place of `identity` where the class makes its own keys.
     """
-    return summarise(apply(PEEK, throttles_for(scope, rate), identity, key))
+    return summarise(apply(PEEK, throttles_for(scope, rate), _given(identity, key), key))
 
 
-def reset(scope: str, identity: object = None, *, rate: RateLike = None, key: str | None = None) -> None:
+def reset(scope: str, identity: object = ..., *, rate: RateLike = None, key: str | None = None) -> None:
     """Forget what they have used in `scope`, and lift any ban."""
-    apply(RESET, throttles_for(scope, rate), identity, key)
+    apply(RESET, throttles_for(scope, rate), _given(identity, key), key)
+
+
+def _given(identity: object, key: str | None) -> object:
+    """None is an identity too: that of a client with no address."""
+    if identity is ... and key is None:
+        raise TypeError("Give an identity or a key.")
+    return None if identity is ... else identity
 
 
 def throttles_for(scope: str, rate: RateLike) -> list[SimpleRateThrottle]:

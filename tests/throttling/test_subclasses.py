@@ -208,6 +208,12 @@ def test_peek_and_reset_reach_an_own_key(use_store, serve, name, capsys):
     assert ("2 of 2 left" in capsys.readouterr().out, call(view, REMOTE_ADDR=PEER).status_code) == (True, 200)
 
 
+@pytest.mark.parametrize("operation", [peek, reset])
+def test_peek_and_reset_need_to_know_whom(operation):
+    with pytest.raises(TypeError, match="identity or a key"):
+        operation("user")
+
+
 @pytest.mark.parametrize("in_settings", [True, False])
 def test_peek_and_reset_reach_a_class_that_picks_its_rate_late(serve, drf_settings, name, in_settings):
     class Late(ours.UserRateThrottle):
