@@ -9,6 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drf_throttles import Limiter, Rate, parse_rates, per_calendar
+from drf_throttles.engine.decision import answer_of
+from drf_throttles.engine.rates import MAX_COUNT
+from drf_throttles.engine.records import CHARGE, MICROS, PEEK, REFUND, RESET, Entry, refunds
+from drf_throttles.engine.rules import rules_of
+
+from ..helpers import MIDNIGHT
+from .test_algorithms import Twins
 
 # The period, a moment, and the start and end of the period that holds it, in UTC.
 BOUNDARIES = [
@@ -131,3 +138,51 @@ def test_the_object_and_the_text_agree():
     assert per_calendar("week", 1, start=date(2026, 12, 20)) == Rate.parse("1/calendar week from 2026-12-20")
     assert parse_rates("60/min; 9/calendar day in Europe/Paris")[1] == per_calendar("day", 9, zone=paris)
     assert per_calendar("month", 5) != Rate.parse("5/month")
+
+
+steps = st.tuples(
+    st.sampled_from(["hit"] * 5 + ["refund"] * 3 + ["debt", "peek", "reset", "limit", "turn", "turn"]),
+    st.sampled_from([0, 0, 1, MICROS, 3600 * MICROS]),  # how far the time moves on
+    st.sampled_from([0, 0, 0, -MICROS, MICROS]),  # the caller's clock against the store's
+    st.integers(0, 6),
+)
+
+
+@given(
+    period=st.sampled_from(sorted({period for period, *_ in BOUNDARIES})),
+    unit=st.sampled_from([1, MAX_COUNT // 6]),
+    calls=st.lists(steps, min_size=10, max_size=40),
+)
+@settings(max_examples=150)
+def test_the_twins_agree_with_each_other_and_with_a_count_per_period(redis_server, period, unit, calls):
+    twins, now, limit, charges = Twins(redis_server), MIDNIGHT * MICROS, 5, []
+    counts = {}  # by the counter's name: the latest period that was charged, and its count
+    for action, gap, skew, size in calls:
+        now += gap
+        limit = size if action == "limit" else limit
+        (rule,) = rules_of(parse_rates(f"{limit * unit}/calendar {period}"), None)
+        if action == "turn":  # to just before the end, so that the next clocks disagree about the period
+            now = max(rule.at(now).start + rule.at(now).period - MICROS // 2, now)
+        rule, cost = rule.at(now + skew), size * unit
+        if action == "refund" and charges:
+            charge = charges[size % len(charges)]
+            for owed in refunds([charge], cost):
+                twins.apply(REFUND, [owed], now)
+                start, used = counts.get(owed.rule.tag, (0, 0))
+                counts[owed.rule.tag] = start, max(used - owed.cost, 0) if start == charge.stamp * MICROS else used
+                if not counts[owed.rule.tag][1]:  # an empty counter is dropped, on Redis a moment later
+                    twins.apply(RESET, [owed], now)
+                    del counts[owed.rule.tag]
+            continue
+        mode = {"peek": PEEK, "reset": RESET}.get(action, CHARGE)
+        if mode is RESET:
+            counts.pop(rule.tag, None)
+        start, used = max(counts.get(rule.tag, (0, 0)), (rule.start, 0))
+        need = 0 if action == "debt" and used + cost <= MAX_COUNT else cost
+        answer = answer_of(twins.apply(mode, [Entry(twins.key, "", rule, need, cost)], now))
+        fits = limit > 0 and (not need or used + need <= rule.limit)
+        if fits and mode is CHARGE and cost:
+            used += cost
+            counts[rule.tag] = start, used
+            charges.append(answer)
+        assert (not answer.retry, answer.used) == (fits, used if limit else 0)
