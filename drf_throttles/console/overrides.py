@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 
 from ..throttling.overrides import Action
 from .models import Kind, Override, as_stored, changing, database, now
-from .scopes import Scope, checked_rate, scope_named
+from .scopes import Scope, checked_rate, known_scopes, scope_named
 from .targets import EVERYONE, Target, is_chain, target_of
 
 __all__ = ["EVERYONE", "block", "exempt", "lift", "set_rate"]
@@ -46,10 +46,16 @@ def lift(who: object, *, scope: str | None = None, only: str | None = None) -> l
         if not rows.exists():
             raise
         found = Scope(str(scope), [])  # the project has since dropped it
-    target = target_of(who, found)
-    with changing(target.kind, target.text):
-        lifted = list(rows.filter(kind=target.kind, target=target.text))
-        rows.filter(pk__in=[row.pk for row in lifted]).delete()
+    places = [(target_of(who, found), rows)]
+    if scope is None and hasattr(who, "is_authenticated"):  # at a login, a user goes by their account's name
+        by_name = [each for each in known_scopes().values() if each.spelling]
+        places += [(target_of(who, each), rows.filter(scope=each.name)) for each in by_name]
+    lifted: list[Override] = []
+    for target, among in places:
+        with changing(target.kind, target.text):
+            theirs = list(among.filter(kind=target.kind, target=target.text))
+            among.filter(pk__in=[row.pk for row in theirs]).delete()
+        lifted += theirs
     return lifted
 
 

@@ -57,6 +57,15 @@ def test_an_account_is_named_in_any_spelling_and_kept_as_a_digest():
     assert ("login_account" in stored, "admin" in stored, "nobody" in stored) == (True, False, False)
 
 
+def test_lifting_a_user_also_lifts_what_is_set_on_their_account(django_user_model):
+    admin = django_user_model.objects.get(username="admin")
+    overrides.block(admin)
+    overrides.block(admin, scope="login_account")
+    overrides.block("someone else", scope="login_account")
+    assert logins(1, "password") == [403]
+    assert (len(overrides.lift(admin)), logins(1, "password"), Override.objects.count()) == (2, [302], 1)
+
+
 def test_overrides_hold_on_a_plain_view():
     overrides.set_rate(AWAY, "1/min", scope="page")
     assert posts(2) == [200, 429]

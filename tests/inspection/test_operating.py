@@ -206,7 +206,9 @@ def test_show_reads_the_list_of_a_class_that_records_for_itself(serve, use_store
 def test_reset_says_when_nothing_was_counted(use_store, capsys, name):
     use_store("redis")
     command("reset", "user", name)
-    assert "Nothing is counted" in capsys.readouterr().err
+    assert "Nothing is counted for this identity. A user is named by primary key" in capsys.readouterr().err
+    command("reset", "user", "987654", "--rate", "5/calendar month")
+    assert "Nothing is counted for this identity. The period in --rate" in capsys.readouterr().err
 
 
 def test_the_command_says_what_it_cannot_do(use_store):

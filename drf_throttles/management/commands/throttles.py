@@ -14,6 +14,8 @@ from ...engine.grammar import write_period
 from ...engine.records import PEEK, RESET
 from ...inspection import operations, routes
 from ...replay import command as replay
+from ...throttling.addresses import parse_address
+from ...throttling.base import SimpleRateThrottle
 from ...throttling.reading import is_custom
 from .. import listing
 from ..text import Report
@@ -72,6 +74,8 @@ class Command(BaseCommand):
     def _client(
         self, action: str, scope: str | None, identity: str | None, rate: str | None, key: str | None, **options: Any
     ) -> tuple[Any, list[str]]:
+        if options["user"]:
+            raise CommandError(f"{action} takes no --user: give the primary key, or for login_account the name.")
         if scope is None or (identity is None) == (key is None):
             raise CommandError(f"Usage: throttles {action} SCOPE IDENTITY|--key KEY [--rate RATE] [--json]")
         throttles = operations.throttles_for(scope, rate)
@@ -88,8 +92,9 @@ class Command(BaseCommand):
                 self.stderr.write(f"{name} makes its own keys; this assumes its cache_format. If not, give --key.")
         decisions = operations.apply(PEEK, throttles, identity, key)
         if decisions and all(decision.remaining == decision.limit for decision in decisions):
-            hint = "" if throttles[0].drf_throttles_meter.spelling else " A user is named by primary key, not by name."
-            self.stderr.write(f"Nothing is counted for this identity.{hint}")
+            self.stderr.write(
+                f"Nothing is counted for this identity. {_why_nothing(throttles[0], identity, rate)}".strip()
+            )
         if action == "reset":
             decisions = operations.apply(RESET, throttles, identity, key)
         identity, limits = identity or key, list(map(_limit, decisions))
@@ -100,6 +105,14 @@ class Command(BaseCommand):
                 state += f" for {limit['retry_after']:.0f} s"
             lines.append(f"  {limit['remaining']} of {limit['limit']} left per {limit['period']}, {state}")
         return {"scope": scope, "identity": identity, "limits": limits}, lines if limits else [*lines, "  no limit"]
+
+
+def _why_nothing(throttle: SimpleRateThrottle, identity: str | None, rate: str | None) -> str:
+    if throttle.drf_throttles_meter.spelling:
+        return "Failures from an address that this account has logged in from are not shown, but a reset clears them."
+    if identity and not identity.isdigit() and not parse_address(identity):
+        return "A user is named by primary key, not by name."
+    return "The period in --rate must be the client's own, with any billing date and zone." if rate else ""
 
 
 def _console(options: dict[str, Any]) -> Report:
