@@ -43,7 +43,7 @@ def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
                 if _can_be_planned(throttle):
                     messages += [*_attributes(throttle), *_own_rate(route, throttle, throttle in mentioned)]
                     sound.append(throttle)
-            messages += _refusers_after_quota(declared)
+            messages += _refusers_after_quota(route, declared)
         except ImproperlyConfigured as error:
             messages.append(say("E004", str(error), "Correct the class."))
     if login := routes.login_route():
@@ -167,17 +167,20 @@ def _tests_classes(view: object) -> bool:
     return any({"isinstance", "issubclass", "type", "__class__", "remove"} & set(code.co_names) for code in codes)
 
 
-def _refusers_after_quota(throttles: list[Any]) -> Messages:
+def _refusers_after_quota(route: routes.Route, throttles: list[Any]) -> Messages:
+    """Without the middleware, a refusal is seen only if a class of ours raises it, or the view's `throttled`."""
+    loops = reading.methods_of(type(route.view), "check_throttles")
+    unseen = any(not {"throttled", "check_throttles"} & set(code.co_names) for code in loops)
     quota = None
     for throttle in throttles:
-        if fixed_limits(throttle).has_calendar:
-            quota = throttle
-        elif quota and not isinstance(throttle, SimpleRateThrottle) and not has_middleware():
+        if quota and (unseen or not isinstance(throttle, BaseThrottle)) and not has_middleware():
             message = (
                 f"A request that {type(throttle).__name__} refuses may still cost the calendar quota of "
                 f"{type(quota).__name__}, which comes before it."
             )
             yield say("W014", message, _MIDDLEWARE_HINT)
+        if fixed_limits(throttle).has_calendar:
+            quota = throttle
 
 
 def _left_on_drf(route: routes.Route, throttle: Any) -> Messages:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
@@ -12,7 +11,7 @@ from rest_framework.request import Request
 from ..engine.decision import Decision
 from ..engine.records import CHARGE, MICROS, NEVER, closest_of
 from ..engine.rules import EXEMPTED
-from . import compat, lineup, pipeline, reading, routine
+from . import around, compat, lineup, pipeline, reading, routine
 from .claim import claim_of, counted_identity, key_of
 from .conf import get_settings
 from .identity import client_ident
@@ -32,9 +31,7 @@ class BaseThrottle(drf.BaseThrottle):
         super().__init_subclass__(**kwargs)
         if getattr(cls, "before_auth", False):
             early_classes.add(cls)
-        check = cls.allow_request
-        if inspect.isfunction(check) and not check.__module__.startswith(("drf_throttles.", "rest_framework.")):
-            cls.allow_request = compat.around_own_check(check)  # type: ignore[method-assign]
+        around.wrap_own_methods(cls)
 
     def get_ident(self, request: Request) -> Any:
         """The client's address as text; None if there is none."""

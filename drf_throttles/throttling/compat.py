@@ -5,9 +5,8 @@ from __future__ import annotations
 import inspect
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import wraps
 from typing import Any
 
 from django.conf import settings
@@ -26,9 +25,6 @@ from . import bans, reading
 from .addresses import counted_as, parse_address
 from .claim import Claim, claim_of, clock_of, identity_in, make_claim
 from .conf import get_settings
-from .exchange import exchange_of
-from .headers import publish
-from .marks import apply_marks
 from .parents import Throttle
 from .plan import Plan, configured_cache, plan_of
 from .rates import Limits, function_of, limits_of
@@ -267,28 +263,6 @@ def counted_text(key: str) -> str:
     return _IPV6.sub(
         lambda match: counted_as(match[0], prefix) if parse_address(match[0]) == match[0] else match[0], key
     )
-
-
-def around_own_check(allow_request: Callable[..., Any]) -> Callable[..., Any]:
-    """A project's `allow_request` may read the view's scope before it calls ours, and may overrule ours afterwards."""
-    if hasattr(allow_request, "drf_throttles_wrapped") or inspect.iscoroutinefunction(allow_request):
-        return allow_request
-
-    @wraps(allow_request)
-    def check(self: object, *args: object, **kwargs: object) -> Any:
-        request, view = args[0] if args else kwargs.get("request"), args[1] if args[1:] else kwargs.get("view")
-        apply_marks(view, request)
-        exchange = exchange_of(request)
-        earlier = exchange.claims
-        allowed = allow_request(self, *args, **kwargs)
-        if allowed and (overruled := [claim for claim in exchange.claims if claim.refused and claim not in earlier]):
-            for claim in overruled:
-                claim.waived = True
-            publish(exchange.claims, view)
-        return allowed
-
-    vars(check)["drf_throttles_wrapped"] = True
-    return check
 
 
 def as_drf_would(throttle: Throttle, plan: Plan, limits: Limits, cost: int, request: Any, view: Any) -> bool:

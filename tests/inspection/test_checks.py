@@ -9,7 +9,7 @@ from django.db import connections
 from django.urls import path
 from rest_framework import throttling as drf
 
-from drf_throttles import CombinedThrottle, ScopedRateThrottle, SimpleRateThrottle, UserRateThrottle
+from drf_throttles import BaseThrottle, CombinedThrottle, ScopedRateThrottle, SimpleRateThrottle, UserRateThrottle
 
 from .. import setups
 from ..helpers import call, throttle, view_of
@@ -240,6 +240,7 @@ class Edits(UserRateThrottle):
         ([throttle(headers=lambda self: {})], "W013"),
         ([throttle(cost=lambda self, request: 1)], "W013"),
         ([throttle(rate="5/calendar day"), Delegates], "W014"),
+        ([throttle(rate="5/calendar day"), throttle(BaseThrottle, allow_request=lambda *args: False)], None),
         ([Delegates, throttle(rate="5/calendar day")], None),
     ],
 )
@@ -247,6 +248,19 @@ def test_subclasses(serve, settings, classes, code):
     settings.MIDDLEWARE = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
     serve(path("", view_of(*classes)))
     assert list(run()) == ([code] if code else [])
+
+
+@pytest.mark.parametrize(
+    ("check_throttles", "codes"),
+    [
+        (lambda self, request: self.refuse_in_our_own_way(), ["W014"]),
+        (lambda self, request: self.throttled(request, 1), []),
+    ],
+)
+def test_a_view_that_raises_its_own_refusal_after_a_quota(serve, settings, check_throttles, codes):
+    settings.MIDDLEWARE = []
+    serve(path("", view_of(throttle(rate="5/calendar day"), throttle(rate="1/s"), check_throttles=check_throttles)))
+    assert list(run()) == codes
 
 
 Broken, Rateless = throttle(methods="GET", scope=None, rate="1/s"), throttle(scope="nowhere")

@@ -20,6 +20,7 @@ from rest_framework.response import Response
 from drf_throttles import (
     AnonRateThrottle,
     AsyncLimiter,
+    BaseThrottle,
     CombinedThrottle,
     ConcurrencyThrottle,
     GlobalRateThrottle,
@@ -190,6 +191,25 @@ def test_nor_does_one_that_a_hook_refuses_with_no_middleware(name):
     quota = throttle(rate="5/calendar month", scope=name)
     assert statuses(view_of(quota, throttle(rate="9/min", get_identity=refuse)), 2, user(1)) == [429, 429]
     assert peek(name, 1).used == 0
+
+
+def own_body(self, *args):
+    raise Throttled(detail="Slow down.")
+
+
+@pytest.mark.parametrize(
+    "cls",
+    [
+        throttle(rate="0/min", allow_request=lambda *args: UserRateThrottle.allow_request(*args) or own_body(*args)),
+        throttle(rate="0/min", wait=own_body),
+        throttle(rate="0/min", throttle_failure=own_body),
+        throttle(BaseThrottle, allow_request=own_body),
+    ],
+)
+@pytest.mark.parametrize("hooks", [{}, {"get_throttles": lambda self: [cls() for cls in self.throttle_classes]}])
+def test_nor_one_that_a_subclass_refuses_with_a_body_of_its_own(name, cls, hooks):
+    response = call(view_of(throttle(rate="5/calendar month", scope=name), cls, **hooks), user(1))
+    assert (response.data, peek(name, 1).used) == ({"detail": "Slow down."}, 0)
 
 
 def test_a_request_that_is_served_after_all_still_costs_it(name):
