@@ -13,7 +13,8 @@ from rest_framework.response import Response
 
 from .engine.decision import Decision, answer_of
 from .engine.records import LOCAL, POLICY, STORE, Barred
-from .inspection.usage import decisions, limits_in, look_up
+from .inspection.usage import enforced_on, limits_in, look_up
+from .throttling.claim import Claim
 from .throttling.classes import GlobalRateThrottle
 from .throttling.refusals import BlockedForNow, ServiceUnavailable
 from .throttling.wording import gettext
@@ -50,9 +51,7 @@ class UsageView(views.APIView):
         return ThrottleUsageSerializer(*args, **kwargs)
 
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        claims = look_up(request, self.throttles, self.scopes)
-        own = [claim for claim in claims if not isinstance(claim.throttle, GlobalRateThrottle)]
-        response = Response({"limits": _describe(limits_in(own))})
+        response = Response({"limits": _describe(_own(look_up(request, self.throttles, self.scopes)))})
         add_never_cache_headers(response)
         return response
 
@@ -63,7 +62,7 @@ def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | Non
     if response is None or not isinstance(exc, (Throttled, ServiceUnavailable)):
         return response
     request = context.get("request")
-    limits = [] if request is None else decisions(request)
+    limits = [] if request is None else _own(enforced_on(request))
     violated = [limit for limit in limits if not limit.allowed]
     if isinstance(exc, ServiceUnavailable):
         kind, title = "temporary-reduced-capacity", gettext("Capacity is temporarily reduced")
@@ -82,6 +81,11 @@ def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | Non
     if getattr(getattr(request, "accepted_renderer", None), "media_type", "application/json") == "application/json":
         response.content_type = "application/problem+json"
     return response
+
+
+def _own(claims: Iterable[Claim]) -> list[Decision]:
+    """A limit on everyone tells of other clients' traffic, so it shows only as the reason for a refusal."""
+    return limits_in(claim for claim in claims if claim.refused or not isinstance(claim.throttle, GlobalRateThrottle))
 
 
 def _is_ban(limit: Decision) -> bool:

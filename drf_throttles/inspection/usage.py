@@ -31,9 +31,12 @@ _ASKED = "drf_throttles_scope"
 
 def decisions(request: HttpRequest | Request) -> list[Decision]:
     """One `Decision` for each limit that has been enforced on this request."""
-    claims = exchange_of(request).claims
+    return limits_in(enforced_on(request))
+
+
+def enforced_on(request: HttpRequest | Request) -> list[Claim]:
     # The login guard's figures tell of other people's attempts, so they show only as the reason for a refusal.
-    return limits_in(claim for claim in claims if claim.refused or not claim.plan.meter.guards_login)
+    return [claim for claim in exchange_of(request).claims if claim.refused or not claim.plan.meter.guards_login]
 
 
 def usage(

@@ -420,6 +420,12 @@ def test_a_429_names_the_violated_limits(problems, frozen):
     }
 
 
+@pytest.mark.parametrize(("rate", "scopes"), [("9/min", ["user"]), ("1/min", ["user", "global"])])
+def test_a_429_tells_of_everyones_traffic_only_where_that_refused(problems, rate, scopes):
+    body = problems(throttle(rate="1/min"), throttle(GlobalRateThrottle, rate=rate))[1]
+    assert [limit["scope"] for limit in body["limits"]] == body["violated-policies"] == scopes
+
+
 def test_the_other_problems(problems, use_store):
     def missing(self, request):
         raise NotFound
