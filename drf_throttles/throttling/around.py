@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dis
 import inspect
 from collections.abc import Callable
 from functools import wraps
@@ -23,6 +24,8 @@ def wrap_own_methods(cls: type) -> None:
         method = inspect.getattr_static(cls, name)
         own = inspect.isfunction(method) and not method.__module__.startswith(("drf_throttles.", "rest_framework."))
         if own and not hasattr(method, "drf_throttles_wrapped") and not inspect.iscoroutinefunction(method):
+            if name == "wait" and not any(step.opname == "RAISE_VARARGS" for step in dis.get_instructions(method)):
+                continue  # a copy on the class would come before a later parent's
             wrapper = wraps(method)(around(method))
             vars(wrapper)["drf_throttles_wrapped"] = True
             setattr(cls, name, wrapper)

@@ -469,3 +469,9 @@ def test_an_own_check_keeps_its_signature(lib):
 def test_a_rate_that_only_an_own_parser_can_read(lib, rate):
     cls = throttle(lib.UserRateThrottle, rate=rate, parse_rate=lambda self, rate: (rate[0], rate[1]))
     assert statuses(view_of(cls), 2) == [200, 429]
+
+
+def test_the_wait_of_a_mixin_gives_way_to_that_of_a_second_parent(lib):
+    mixin = type("Mixin", (), {"wait": lambda self: 1})
+    first, second = (type("Parent", (mixin, lib.UserRateThrottle), own) for own in ({}, {"wait": lambda self: 2}))
+    assert type("Custom", (first, second), {})().wait() == 2
