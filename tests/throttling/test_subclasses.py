@@ -467,7 +467,7 @@ def test_an_own_check_keeps_its_signature(lib):
 
 @pytest.mark.parametrize("rate", [{0: 1, 1: 60}, (1, 60), [1, 60]])
 def test_a_rate_that_only_an_own_parser_can_read(lib, rate):
-    cls = throttle(lib.UserRateThrottle, rate=rate, parse_rate=lambda self, rate: (rate[0], rate[1]))
+    cls = throttle(lib.UserRateThrottle, rate=rate, scope="own", parse_rate=lambda self, rate: (rate[0], rate[1]))
     assert statuses(view_of(cls), 2) == [200, 429]
 
 
