@@ -64,6 +64,16 @@ def rules_of(rates: tuple[Rate, ...], named: str | None, default: str = "sliding
     return tuple(rules.values())
 
 
+def rules_at(rules: Sequence[Rule], now: int) -> tuple[Rule, ...]:
+    """The rules in force. Two calendars whose periods begin together have one counter, so the stricter holds."""
+    found: dict[str, Rule] = {}
+    for each in rules:
+        rule = each.at(now)
+        if rule.tag not in found or rule.limit < found[rule.tag].limit:
+            found[rule.tag] = rule
+    return tuple(found.values())
+
+
 def has_calendar(rules: Sequence[Rule]) -> bool:
     return any(rule.algorithm is CALENDAR for rule in rules)
 

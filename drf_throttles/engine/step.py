@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .algorithms import CALENDAR
 from .algorithms.base import MAX_USED, UNKNOWN, State
+from .algorithms.calendar_window import KEPT
 from .records import AHEAD, CHARGE, HISTORY, NEVER, REFUND, Answer, Entry, Mode
 
 
@@ -33,6 +34,8 @@ def step(stored: State, now: int, entry: Entry, mode: Mode) -> tuple[State, int 
     elif mode is REFUND and used:
         state, used = algorithm.advance(algorithm.refund(stored, rule, cost, entry.stamp, entry.held), now, rule)
         expires = algorithm.falls_to(state, rule, 0) if used else now
+        if algorithm is CALENDAR:
+            expires = algorithm.falls_to(state, rule, 0) + KEPT
     reset = algorithm.falls_to(state, rule, (used if used < burst else burst) - 1) - now if used else idle
     answer = Answer(entry, used, reset, retry, now, stamp)
     if mode is HISTORY:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import re
+from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
@@ -26,6 +28,7 @@ from ..throttling.rates import Limits, function_of, limits_of, use_rate
 from . import routes
 from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
 
+_CALENDAR = re.compile(r"per_calendar|calendar (day|week|month|year)", re.IGNORECASE)
 _MIDDLEWARE_HINT = f"Add {MIDDLEWARE!r} to MIDDLEWARE."
 
 
@@ -81,6 +84,21 @@ def fixed_limits(throttle: object) -> Limits:
         return Limits((), False)
     plan = plan_of(throttle)
     return limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
+
+
+def calendar_function(throttle: object) -> str | None:
+    """The name of the throttle's rate function, if its code, or a table that it names, has a calendar rate."""
+    if not isinstance(throttle, SimpleRateThrottle) or routes.computes_rate(throttle):
+        return None
+    with suppress(
+        ImproperlyConfigured, ValueError, AttributeError, OSError, TypeError
+    ):  # no rate, or no source to read
+        if function := function_of(routes.declared_rate(throttle), throttle):
+            own = inspect.getsource(function)
+            tables = [value for name, value in inspect.unwrap(function).__globals__.items() if name in own]
+            texts = [own, *(repr(table) for table in tables if type(table) in (dict, list, tuple, str))]
+            return function.__name__ if any(_CALENDAR.search(text) for text in texts) else None
+    return None
 
 
 def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
@@ -179,7 +197,7 @@ def _refusers_after_quota(route: routes.Route, throttles: list[Any]) -> Messages
                 f"{type(quota).__name__}, which comes before it."
             )
             yield say("W014", message, _MIDDLEWARE_HINT)
-        if fixed_limits(throttle).has_calendar:
+        if fixed_limits(throttle).has_calendar or calendar_function(throttle):
             quota = throttle
 
 

@@ -19,7 +19,7 @@ from ..stores.redis.faults import Fault, fault_of
 from ..stores.redis.survey import Findings, survey
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.compat import cache_of
-from .class_checks import fixed_limits
+from .class_checks import calendar_function, fixed_limits
 from .messages import Messages, say
 from .routes import store_of
 
@@ -48,6 +48,7 @@ def in_production(throttles: list[SimpleRateThrottle]) -> Messages:
             message = "Limits are counted in LocMemCache, so each worker process admits the full limit."
             yield say("W009", message, "Use a shared cache such as Redis, or DRF_THROTTLES['STORE'].")
         long = {str(rule.rate) for user in users for rule in fixed_limits(user).rules if rule.rate.expire >= DAY}
+        long |= {f"the quota from {name}()" for name in map(calendar_function, users) if name}
         if long and (cause := _why_it_forgets(store, cache_of(users[0]), servers)):
             message = f"What clients have used of {', '.join(sorted(long))} can be lost: {store.label} {cause}."
             yield say("W015", message, "Keep long quotas in a Redis with persistence and noeviction, or the database.")

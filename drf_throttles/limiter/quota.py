@@ -14,7 +14,7 @@ from ..engine.algorithms import ALGORITHMS, BLOCK, Rule
 from ..engine.decision import Decision, answer_of, receipt_of
 from ..engine.rates import MAX_COUNT
 from ..engine.records import Entry, Group, Policy, check_cost, micros, refunds
-from ..engine.rules import RateLike, check_choice, has_calendar, rates_of, rules_of
+from ..engine.rules import RateLike, check_choice, has_calendar, rates_of, rules_at, rules_of
 from ..stores.base import POLICIES, Store, wall_clock
 from ..stores.forks import fork_safe_lock
 from ..stores.memory import MemoryStore, steady_clock
@@ -120,7 +120,7 @@ class Quota:
             rules = (_recent_rules if type(rate) is str and "from" not in rate else _rules)(rate, self.algorithm)
         if self.function or self.has_calendar:
             now = micros(self.clock()) if self.clock else wall_clock() if sandbox.now is None else sandbox.now
-            rules = [rule.at(now) for rule in rules]
+            rules = rules_at(rules, now)
         text = f"{sandbox.salt}{self.prefix}{'' if key is None else key}"
         return [Entry(text, text, rule, cost, cost) for rule in rules]
 

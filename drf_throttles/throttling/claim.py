@@ -9,9 +9,10 @@ from typing import Any
 from rest_framework import throttling as drf
 
 from .. import signals
-from ..engine.algorithms import BLOCK, Rule
+from ..engine.algorithms import BLOCK
 from ..engine.decision import Decision, decision_of
 from ..engine.records import Answer, Entry, Group, Mode, micros
+from ..engine.rules import rules_at
 from ..limiter.sandbox import sandbox
 from ..stores.base import Store, digest, wall_clock
 from .addresses import counted_as
@@ -120,7 +121,7 @@ def make_claim(
 ) -> Claim:
     now, rules = clock_of(throttle), limits.rules
     if limits.has_calendar:
-        rules = _in_force(rules, wall_clock() if now is None else now)
+        rules = rules_at(rules, wall_clock() if now is None else now)
     text = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
     owner = f"{key}".removeprefix(f"throttle_{throttle.scope}_")
     entries = [Entry(text, owner, rule, need, cost) for rule in rules]
@@ -130,16 +131,6 @@ def make_claim(
     if limits.has_calendar:
         claim.spared = True
     return claim
-
-
-def _in_force(rules: Sequence[Rule], now: int) -> tuple[Rule, ...]:
-    """Two calendars whose periods begin together have one counter, so only the stricter is kept."""
-    found: dict[str, Rule] = {}
-    for each in rules:
-        rule = each.at(now)
-        if rule.tag not in found or rule.limit < found[rule.tag].limit:
-            found[rule.tag] = rule
-    return tuple(found.values())
 
 
 def claim_of(throttle: object) -> Claim | None:

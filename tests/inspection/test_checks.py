@@ -9,7 +9,14 @@ from django.db import connections
 from django.urls import path
 from rest_framework import throttling as drf
 
-from drf_throttles import BaseThrottle, CombinedThrottle, ScopedRateThrottle, SimpleRateThrottle, UserRateThrottle
+from drf_throttles import (
+    BaseThrottle,
+    CombinedThrottle,
+    ScopedRateThrottle,
+    SimpleRateThrottle,
+    UserRateThrottle,
+    per_calendar,
+)
 
 from .. import setups
 from ..helpers import call, throttle, view_of
@@ -305,3 +312,20 @@ def test_a_long_quota_on_a_store_that_forgets(use_store, serve, kind, rate, warn
     use_store(kind)
     serve(path("", view_of(throttle(rate=rate))))
     assert ("W015" in run(deploy=True)) == warned
+
+
+PLANS = {"pro": "60/min; 1000/calendar month"}
+
+
+@pytest.mark.parametrize(
+    ("function", "warned"),
+    [
+        (lambda request, view: per_calendar("month", 5, start=request.user.date_joined), True),
+        (lambda request, view: PLANS[request.user.plan], True),
+        (lambda request, view: "5/min", False),
+    ],
+)
+def test_a_quota_that_a_function_gives(serve, settings, function, warned):
+    settings.MIDDLEWARE = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
+    serve(path("", view_of(throttle(rate=staticmethod(function)), Delegates)))
+    assert ("W014" in run(), "W015" in run(deploy=True)) == (warned, warned)

@@ -19,17 +19,6 @@ from ..setups import BUILT_IN, KINDS
 from ..setups import cache as cache_settings
 
 
-@pytest.fixture(params=[drf, ours], ids=["drf", "ours"])
-def lib(request):
-    return request.param
-
-
-@pytest.fixture(params=["locmem", "redis"])
-def on_store(request, use_store):
-    use_store(request.param)
-    cache.clear()
-
-
 def ask(instance, pk=1, view=None):
     return instance.allow_request(SimpleNamespace(user=user(pk), META={}), view)
 

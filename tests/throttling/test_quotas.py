@@ -103,6 +103,20 @@ def test_a_changed_limit_keeps_the_count_and_a_moved_start_does_not(clock):
     assert [limiter.peek(context=rate).used for rate in rates] == [3, 3, 0]
 
 
+def test_two_calendars_that_coincide_charge_once():
+    limiter = Limiter("4/calendar month; 9/calendar month from 2026-01-01")
+    assert sum(limiter.hit().allowed for _ in range(9)) == 4
+
+
+@pytest.mark.parametrize("refunded", [1, 2])
+def test_a_refund_keeps_the_counter_for_a_day_past_its_period(limiter_on, redis_server, refunded):
+    limiter = limiter_on("redis", "4/calendar day", FakeClock(MIDNIGHT - 10))
+    redis_server("FLUSHDB")
+    limiter.refund(limiter.hit(cost=2), refunded)
+    (key,) = redis_server("KEYS", "*")
+    assert redis_server("TTL", key) > DAY
+
+
 def test_waiting_lasts_until_the_turn(clock, monkeypatch):
     async def sleep(seconds):
         clock.now += seconds

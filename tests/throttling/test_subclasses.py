@@ -14,7 +14,6 @@ from django.test import override_settings
 from django.urls import path
 from django.utils import translation
 from django.views.decorators.cache import cache_page
-from rest_framework import throttling as drf
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.test import APIRequestFactory
@@ -28,17 +27,6 @@ from .. import servers, setups
 from ..helpers import call, in_threads, statuses, throttle, user, view_of
 
 PEER, NEIGHBOUR, STRANGER = "2001:db8:1:2::7", "2001:db8:1:2::8", "2001:db8:1:3::7"
-
-
-@pytest.fixture(params=[drf, ours], ids=["drf", "ours"])
-def lib(request):
-    return request.param
-
-
-@pytest.fixture(params=["locmem", "redis"])
-def on_store(request, use_store):
-    use_store(request.param)
-    cache.clear()
 
 
 @pytest.fixture

@@ -41,6 +41,7 @@ while done < #KEYS do
     local charged, stamp, expires = 0, 0, nil
     if cost == REFUNDED then
       expires = used > 0 and algorithm.falls_to(s, 0) or now
+      if s.start then expires = algorithm.falls_to(s, 0) + 86400e6 end
     elseif mode == CHARGE and admitted then
       cost = min(cost, MAX_USED - used)
       if cost > 0 then
