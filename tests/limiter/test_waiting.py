@@ -162,7 +162,8 @@ def test_real_signals_leave_the_line_moving():
 
     before = signal.signal(signal.SIGALRM, time_is_up)
     with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(other_thread)
+        other, tracer = pool.submit(other_thread), sys.gettrace()
+        sys.settrace(None)  # a signal that lands inside coverage's tracer would leave its lock held
         try:
             for _ in range(300):
                 with suppress(TimeLimit):
@@ -171,6 +172,7 @@ def test_real_signals_leave_the_line_moving():
             stop.set()
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, before)
+            sys.settrace(tracer)
     assert (other.exception(), bool(limiter.acquire(timeout=0))) == (None, True)
 
 
