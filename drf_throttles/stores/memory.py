@@ -24,7 +24,7 @@ MAX_KEY = 100  # characters; a longer key is kept as its digest
 SHARD_SIZE = 16_384
 MAX_SHARDS = 64
 SWEEP_BATCH = 64
-SWEEP_PAUSE = 50_000  # microseconds, after a batch that found nothing to free
+SWEEP_PAUSE = 50_000  # microseconds, after two batches that found nothing to free
 
 _EPOCH = (time.time_ns() - time.monotonic_ns()) // 1000
 _POSITIVE = 2**62  # added to a packed expiry, so that bytes compare as times do
@@ -70,6 +70,7 @@ class MemoryStore(Store):
         self._unswept: list[Hashable] = []
         self._sweeps = 0
         self._sweep_at = 0
+        self._freed_last = False
 
     def __len__(self) -> int:
         return self._size
@@ -221,4 +222,5 @@ class MemoryStore(Store):
         for name in spent:
             self._drop(name)
         self._looks_owed = 0
-        self._sweep_at = clock if spent else clock + SWEEP_PAUSE
+        self._sweep_at = clock if spent or self._freed_last else clock + SWEEP_PAUSE
+        self._freed_last = bool(spent)

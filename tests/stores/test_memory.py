@@ -29,3 +29,14 @@ def test_packed_and_plain_steps_agree(limit, calls):
             packed = answer_of(ask(store, CHARGE, asked, now)[0])
             fields = ("used", "reset", "retry", "stamp", "now")
             assert [getattr(packed, name) for name in fields] == [getattr(full, name) for name in fields]
+
+
+def test_a_busy_client_does_not_stop_the_sweep(clock):
+    store = MemoryStore(clock=lambda: clock.now * 10**6)
+    for index in range(3000):
+        ask(store, CHARGE, entries(str(index), "1/s"), None)
+    ask(store, CHARGE, entries("busy", "9/day", "fixed_window"), None)
+    clock.now += 2
+    for _ in range(200):
+        ask(store, CHARGE, entries("busy", "9/day", "fixed_window"), None)
+    assert len(store) == 1
