@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from functools import lru_cache
 from inspect import getattr_static
 from typing import Any
 
@@ -21,8 +22,9 @@ from django.utils.connection import ConnectionProxy
 from .base import CacheWrapper, NullStore, Store
 from .cas import CasStore
 from .clearing import forget_on_clear
-from .database import DatabaseStore
+from .database import DatabaseNode, DatabaseStore
 from .files import FileNode, PlainFileNode
+from .inherited import Inherited
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
 from .plain import PlainMemcachedNode, PlainNode, PlainStore, PlainTableNode
@@ -157,8 +159,14 @@ def _plain(cache: Any, timeout: float) -> PlainStore:
     node: PlainNode
     if isinstance(cache, FileBasedCache):
         node = PlainFileNode(shared, label, timeout, lambda: shared._dir)
+        node.inherited = Inherited(lambda: FileNode(shared._dir, timeout), lambda name: shared.make_key(name))
     elif isinstance(cache, DatabaseCache):
         node = PlainTableNode(shared, label, timeout)
+        table = lru_cache(DatabaseNode)
+        node.inherited = Inherited(
+            lambda: table(router.db_for_write(shared.cache_model_class), shared._table, timeout),
+            lambda name: shared.make_key(name),
+        )
     else:
         node = (PlainMemcachedNode if isinstance(cache, BaseMemcachedCache) else PlainNode)(shared, label, timeout)
     maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"

@@ -15,6 +15,7 @@ from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry, Group, Mode
 from .base import Answers, name_of
 from .cas import Call, CasNode, CasStore, Contended, from_hex
+from .inherited import Inherited
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 
@@ -40,7 +41,13 @@ def is_outage(error: Exception) -> bool:
     return bool(_OUTAGE.search(kinds)) and not _MISCONFIGURED.search(kinds)
 
 
+def _bare(name: str) -> str:
+    return name.partition(" ")[0]
+
+
 class PlainNode(CasNode):
+    inherited: Inherited | None = None
+
     def __init__(self, cache: Cache, label: str, timeout: float) -> None:
         super().__init__(label, timeout)
         self.cache = cache
@@ -57,10 +64,12 @@ class PlainNode(CasNode):
             raise StoreUnavailable(type(error).__name__) from error
 
     def key_in(self, name: str) -> str:
-        return name.partition(" ")[0]
+        return _bare(name)
 
     def read(self, name: str) -> tuple[bytes | None, object]:
         value = self.cache.get(self.key_in(name))
+        if value is None and self.inherited:
+            return self.inherited.read(_bare(name)), None
         return value if isinstance(value, bytes) else from_hex(value), value
 
     def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
@@ -76,6 +85,8 @@ class PlainNode(CasNode):
         self.cache.set(name, value, seconds)
 
     def delete(self, name: str) -> None:
+        if self.inherited:
+            self.inherited.delete(_bare(name))
         self.cache.delete(self.key_in(name))
 
     def locked(self, name: str) -> AbstractContextManager[object]:

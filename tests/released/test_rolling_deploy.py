@@ -8,10 +8,15 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from contextlib import contextmanager
 
 import pytest
+from django.core.cache import cache
 
-from ..helpers import ALGORITHMS, MIDNIGHT
+from drf_throttles import Limiter
+from drf_throttles.stores.plain import PlainStore
+
+from ..helpers import ALGORITHMS, MIDNIGHT, in_threads
 from ..servers import ROOT
 from ..setups import STORES
 from . import worker
@@ -48,10 +53,8 @@ class OldWorker:
         return self.receive()
 
 
-@pytest.fixture(params=SHARED)
-def old(request, released_code, use_store, settings):
-    config = STORES[request.param](request.getfixturevalue)
-    use_store(config)
+@contextmanager
+def old_worker(released_code, config, settings):
     databases = {"default": {}, **config.get("DATABASES", {})}
     with subprocess.Popen(
         [sys.executable, worker.__file__],
@@ -63,6 +66,27 @@ def old(request, released_code, use_store, settings):
         old = OldWorker(process)
         old.send({**config, "DATABASES": databases, "DRF_THROTTLES": settings.DRF_THROTTLES, "USE_TZ": True})
         assert old.receive().startswith(str(released_code))
+        yield old
+
+
+@pytest.fixture(params=SHARED)
+def old(request, released_code, use_store, settings):
+    config = STORES[request.param](request.getfixturevalue)
+    use_store(config)
+    with old_worker(released_code, config, settings) as old:
+        yield old
+
+
+@pytest.fixture(params=[("sqlite", "OwnTable"), ("postgres", "OwnTable"), ("files", "OwnFiles")], ids=lambda p: p[0])
+def old_on_subclass(request, released_code, use_store, settings):
+    kind, subclass = request.param
+    config = STORES[kind](request.getfixturevalue)
+
+    def found_in(module):
+        return {**config, "CACHES": {"default": {**config["CACHES"]["default"], "BACKEND": f"{module}.{subclass}"}}}
+
+    assert isinstance(use_store(found_in(worker.__name__)), PlainStore)
+    with old_worker(released_code, found_in("__main__"), settings) as old:
         yield old
 
 
@@ -93,3 +117,20 @@ def test_old_and_new_workers_share_counters(old, name):
     race = {"count": 60, "rate": "80/day", "key": name}
     old.send(["hits", race])
     assert worker.hits(**race) + old.receive() == 80
+
+
+def test_a_subclass_carries_on_from_the_released_counters(old_on_subclass, name):
+    old = old_on_subclass
+    for algorithm in ALGORITHMS:
+        alone = [old.request(**each) for each in traffic(f"{name}-alone-{algorithm}", algorithm)]
+        for upgrade_at in 8, 20:
+            requests = enumerate(traffic(f"{name}-{upgrade_at}-{algorithm}", algorithm))
+            assert [(old if index < upgrade_at else worker).request(**each) for index, each in requests] == alone
+
+
+def test_a_subclass_is_exact_and_resets_after_the_upgrade(old_on_subclass, name):
+    old_on_subclass.send(["hits", {"count": 7, "rate": "10/day", "key": name}])
+    assert old_on_subclass.receive() == 7
+    assert sum(in_threads(4, lambda _: worker.hits(3, "10/day", name))) == 3
+    Limiter("10/day", cache, store_timeout=20).reset(name)
+    assert worker.hits(11, "10/day", name) == 10

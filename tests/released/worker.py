@@ -7,8 +7,23 @@ from types import SimpleNamespace
 import django
 from django.conf import settings
 from django.core.cache import caches
+from django.core.cache.backends.db import DatabaseCache
+from django.core.cache.backends.filebased import FileBasedCache
 
 import drf_throttles
+
+
+class OwnSet:
+    def set(self, *args, **kwargs):
+        return super().set(*args, **kwargs)
+
+
+class OwnTable(OwnSet, DatabaseCache):
+    pass
+
+
+class OwnFiles(OwnSet, FileBasedCache):
+    pass
 
 
 def request(classes, now=None, pk=None, address="203.0.113.9"):

@@ -72,6 +72,24 @@ class TablePerTenant(DatabaseCache):
     _table = property(lambda self: f"cache_{tenant.get()}", lambda self, table: None)
 
 
+class NoTable(DatabaseCache):
+    def __init__(self, table, params):
+        super().__init__(table, params)
+        self.elsewhere = LocMemCache(table, {})
+
+    def get(self, *args):
+        return self.elsewhere.get(*args)
+
+    def set(self, *args):
+        return self.elsewhere.set(*args)
+
+    def add(self, *args):
+        return self.elsewhere.add(*args)
+
+    def delete(self, *args):
+        return self.elsewhere.delete(*args)
+
+
 class Region(LocMemCache):
     def __init__(self, name, params):
         super().__init__(name, params)

@@ -11,6 +11,7 @@ import pytest
 from django.core.cache import cache, caches
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.management import call_command
+from django.db import connections, transaction
 from pymemcache import Client as Memcache
 
 from drf_throttles import AsyncLimiter, Limiter
@@ -86,11 +87,20 @@ def test_a_tracers_wrapper_is_no_override(use_store, monkeypatch):
     assert not isinstance(use_store("locmem"), PlainStore)
 
 
-def test_a_subclass_does_not_trip_over_rows_of_our_own_statements(request, use_store, name):
-    view = view_of(throttle(rate="1/day", scope=name))
-    for entry in {}, {"BACKEND": OURS + "PassingOnpostgres"}:
+def test_a_subclass_carries_on_from_rows_of_our_own_statements(request, use_store, name):
+    view = view_of(throttle(rate="3/day", scope=name))
+    for entry, expected in ({}, [200, 200]), ({"BACKEND": OURS + "PassingOnpostgres"}, [200, 429]):
         use_store(changed(request, "postgres", **entry))
+        assert statuses(view, 2) == expected
+
+
+@pytest.mark.parametrize(("kind", "alias"), [("postgres", "pg"), ("sqlite", "lite")])
+def test_a_subclass_that_has_no_table(request, use_store, kind, alias, name):
+    use_store(changed(request, kind, BACKEND=OURS + "NoTable", LOCATION="nowhere"), ON_STORE_ERROR="deny")
+    view = view_of(throttle(rate="1/day", scope=name))
+    with transaction.atomic(alias):
         assert statuses(view, 2) == [200, 429]
+        assert connections[alias].introspection.table_names()  # the request's transaction is still usable
 
 
 def test_a_folder_per_tenant(request, use_store, name):
