@@ -148,6 +148,7 @@ def test_recipes(run, serve, client, capsys):
 
 
 @pytest.mark.django_db
+@pytest.mark.usefixtures("throttle_clock")
 def test_logins(run, serve, client):
     page = run("logins")
     guesses = [client.post("/admin/login/", {"username": "a", "password": "b"}) for _ in range(6)]

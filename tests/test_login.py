@@ -155,6 +155,7 @@ def used(name="dana", address=AWAY):
 
 @pytest.mark.parametrize("asgi", [False, True])
 @pytest.mark.parametrize("door", DOORS)
+@pytest.mark.usefixtures("throttle_clock")
 def test_five_wrong_passwords_and_no_more(door, asgi, caplog):
     assert codes(5, door=door, asgi=asgi) == [DOORS[door][1]] * 5
     refusal = login(password="right", door=door, asgi=asgi)
@@ -371,6 +372,7 @@ def test_a_reset_takes_a_user(django_user_model):
     assert codes(1) == [401]
 
 
+@pytest.mark.usefixtures("throttle_clock")
 def test_the_rates_can_be_changed_or_turned_off():
     with override_rates(login_account="1/hour", login_address=None):
         assert [login().status_code, login()["Retry-After"]] == [401, "3600"]

@@ -71,6 +71,7 @@ def guarded(route, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("throttle_clock")
 def test_before_auth_charges_once_and_answers_as_drf(guarded, browse):
     guarded(throttle(rate="3/min", before_auth=True), throttle(rate="50/min", scope="later"))
     responses = [browse(**login(password)) for password in ("right", "wrong", "right", "right")]
@@ -342,6 +343,7 @@ def test_views_that_choose_their_throttles_are_not_disturbed(route, browse):
     assert browse(method="post", data={"file": io.BytesIO(b"x" * 3_000_000)}).status_code == 200
 
 
+@pytest.mark.usefixtures("throttle_clock")
 def test_an_early_refusal_needs_no_view_state_and_spares_the_transaction(route, browse, monkeypatch):
     def initial(self, request):
         self.tenant = "a"

@@ -120,6 +120,7 @@ def copy_of(function, name):
 
 
 @pytest.mark.parametrize("scope", FORMS)
+@pytest.mark.usefixtures("throttle_clock")
 def test_every_form_of_view_is_limited_under_its_dotted_name(serve, browse, scope):
     serve(path("", FORMS[scope](throttle_view("2/min"))))
     responses = [browse() for _ in range(3)]
@@ -284,6 +285,7 @@ def test_one_decorator_on_a_view_and_on_its_include_charges_once(serve, client):
         (";;q=nan,/,a/b;x*=junk''%ff;q=1e9", "text/html"),
     ],
 )
+@pytest.mark.usefixtures("throttle_clock")
 def test_the_refusal_is_what_the_client_asks_for(limit, client, accept, kind):
     limit("1/min")
     _, refusal = [client.get("/", headers={"Accept": accept}) for _ in range(2)]
@@ -291,6 +293,7 @@ def test_the_refusal_is_what_the_client_asks_for(limit, client, accept, kind):
     assert b"Request was throttled. Expected available in 60 seconds." in refusal.content
 
 
+@pytest.mark.usefixtures("throttle_clock")
 def test_the_projects_own_page(limit, browse, settings, tmp_path):
     (tmp_path / "429.html").write_text("Wait {{ retry_after }} s at {{ request.path }}")
     settings.TEMPLATES = [{**settings.TEMPLATES[0], "DIRS": [tmp_path]}]
@@ -405,6 +408,7 @@ def test_the_checks_see_a_plain_view(limit, settings):
     assert check_ids() == ["E005", "E002"]
 
 
+@pytest.mark.usefixtures("throttle_clock")
 def test_a_limiters_refusal_becomes_a_429(serve, browse):
     limited = Limiter("1/min").limit(timeout=0)
     work = SimpleNamespace(run=limited(lambda: HttpResponse()))

@@ -46,10 +46,10 @@ def dead_url():
     ("policy", "expected"), [("local", [200, 200, 429]), ("allow", [200] * 3), ("deny", [503] * 3)]
 )
 @pytest.mark.parametrize("where", ["setting", "class"])
-def test_policies(use_store, dead_url, policy, expected, where):
+def test_policies(use_store, dead_url, clock, policy, expected, where):
     options = {"ON_STORE_ERROR": policy} if where == "setting" else {}
     use_store(setups.cache(DJANGO_REDIS, dead_url, IGNORE_EXCEPTIONS=True), **options)
-    view = view_of(throttle(rate="2/min; 9/day", ban_for=60, on_store_error=None if options else policy))
+    view = view_of(throttle(rate="2/min; 9/day", ban_for=60, timer=clock, on_store_error=None if options else policy))
     assert statuses(view, 3) == expected
     assert call(view).get("Retry-After") == {"local": "60", "allow": None, "deny": "2"}[policy]
 

@@ -89,16 +89,16 @@ def test_attributes_reassigned_between_requests(lib, on_store, clock):
     assert statuses(view, 3) == [200, 200, 429]
 
 
-def test_pair_or_rate_set_per_request(lib):
+def test_pair_or_rate_set_per_request(lib, clock):
     class ByPair(lib.UserRateThrottle):
-        rate = "1/min"
+        rate, timer = "1/min", clock
 
         def get_cache_key(self, request, view):
             self.num_requests, self.duration = request.user.pk, 90
             return super().get_cache_key(request, view)
 
     class ByRate(lib.UserRateThrottle):
-        rate, scope = "1/min", "other"
+        rate, scope, timer = "1/min", "other", clock
 
         def allow_request(self, request, view):
             self.rate = f"{request.user.pk}/hour"
@@ -149,11 +149,11 @@ def test_drfs_own_errors(lib):
         throttle(lib.UserRateThrottle, rate="ten/min")()
 
 
-def test_scope_attr_get_ident_wait_and_failure(lib):
+def test_scope_attr_get_ident_wait_and_failure(lib, clock):
     failures = []
 
     class Custom(lib.ScopedRateThrottle):
-        scope_attr = "bucket"
+        scope_attr, timer = "bucket", clock
         THROTTLE_RATES = {"x": "1/min"}
 
         def get_ident(self, request):
