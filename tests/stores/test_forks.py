@@ -17,6 +17,8 @@ from ..helpers import entries
 from ..servers import until
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+# Coverage has a lock of its own, and a child forked while another thread holds it never runs.
+beside_threads = pytest.mark.no_cover
 
 
 def in_child(work):
@@ -50,6 +52,7 @@ def meanwhile(work):
         sys.setswitchinterval(interval)
 
 
+@beside_threads
 def test_200_children_decide_while_a_thread_holds_the_memory_lock():
     limiter = Limiter("1000000000/day")
     with meanwhile(lambda: limiter.hit(cost=2)):
@@ -57,6 +60,7 @@ def test_200_children_decide_while_a_thread_holds_the_memory_lock():
 
 
 @pytest.mark.parametrize("kind", ["redis", "pymemcache", "postgres", "files"])
+@beside_threads
 def test_children_decide_on_every_kind_of_store(use_store, kind, name):
     store = use_store(kind)
 
@@ -67,6 +71,7 @@ def test_children_decide_on_every_kind_of_store(use_store, kind, name):
         assert all(in_child(lambda used=used: ask("child").used == used) for used in range(1, 11))
 
 
+@beside_threads
 def test_a_child_forked_during_a_probe_leaves_the_fallback(own_redis, monkeypatch):
     monkeypatch.setattr(breaker, "COOLDOWN", 0)
     limiter = Limiter("1000/day", own_redis.url, store_timeout=20)

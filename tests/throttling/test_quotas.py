@@ -142,6 +142,7 @@ def test_a_start_per_customer_leaves_nothing_behind(as_text):
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
 
+    statuses(view, 1100)  # Python 3.10 allocates a function's inline caches at its 1,024th call
     tracemalloc.start()
     try:
         assert -size_after(100) + size_after(600) < 40_000
