@@ -1,4 +1,6 @@
 import http.client
+import os
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -106,6 +108,20 @@ def in_threads(count, work):
 
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(run, range(count)))
+
+
+def fork():
+    """`os.fork` with an untraced child, which would otherwise hang on a lock of coverage's that another thread held.
+
+    The `no_cover` mark is not enough: an xdist worker has a second tracer, which that mark resumes.
+    """
+    tracer, thread_tracer = sys.gettrace(), threading.gettrace()
+    threading.settrace(None)
+    sys.settrace(None)
+    if child := os.fork():
+        sys.settrace(tracer)
+        threading.settrace(thread_tracer)
+    return child
 
 
 def fetch(connection, path, method="GET", body=None, headers=None):

@@ -52,7 +52,8 @@ def slow_at_first(server, calls, seconds, query=""):
 
 @both
 def test_calls_that_queue_for_a_connection_do_not_arrive_together(server, kind):
-    slow_at_first(server, 2, 1.1)
+    # No keep-alive: among threads, httpcore may close an idle connection that another call has just taken.
+    slow_at_first(server, 2, 1.1).protocol_version = "HTTP/1.0"
     client = throttle(kind(limits=httpx.Limits(max_connections=2), timeout=60), "5/s")
     assert get_together(client, [server.url] * 10) == [200] * 10
     assert min(later - first for first, later in zip(server.arrivals, server.arrivals[5:], strict=False)) > 0.6

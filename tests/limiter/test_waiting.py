@@ -21,7 +21,7 @@ from drf_throttles.limiter.pausing import AsyncPausableLimiter
 
 from ..servers import until
 from ..setups import STORES
-from ..stores.test_forks import beside_threads, in_child
+from ..stores.test_forks import in_child
 
 tenant = contextvars.ContextVar("tenant", default="a")
 
@@ -244,7 +244,6 @@ def test_a_child_decides_though_another_thread_held_a_lock_at_the_fork(lock):
 
 
 @forks
-@beside_threads
 def test_a_child_does_not_queue_behind_its_parents_waiters(sleeping_head, clock):
     limiter = Limiter("1/hour", clock=clock)
     limiter.hit()

@@ -13,17 +13,15 @@ from drf_throttles.engine.records import CHARGE, REFUND, Group, Policy
 from drf_throttles.stores import breaker
 from drf_throttles.stores.forks import fork_safe_lock
 
-from ..helpers import entries
+from ..helpers import entries, fork
 from ..servers import until
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-# Coverage has a lock of its own, and a child forked while another thread holds it never runs.
-beside_threads = pytest.mark.no_cover
 
 
 def in_child(work):
     """Whether `work` came out true in a child, without hanging."""
-    if (child := os.fork()) == 0:
+    if (child := fork()) == 0:
         try:
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
             signal.alarm(20)
@@ -52,7 +50,6 @@ def meanwhile(work):
         sys.setswitchinterval(interval)
 
 
-@beside_threads
 def test_200_children_decide_while_a_thread_holds_the_memory_lock():
     limiter = Limiter("1000000000/day")
     with meanwhile(lambda: limiter.hit(cost=2)):
@@ -60,7 +57,6 @@ def test_200_children_decide_while_a_thread_holds_the_memory_lock():
 
 
 @pytest.mark.parametrize("kind", ["redis", "pymemcache", "postgres", "files"])
-@beside_threads
 def test_children_decide_on_every_kind_of_store(use_store, kind, name):
     store = use_store(kind)
 
@@ -71,7 +67,6 @@ def test_children_decide_on_every_kind_of_store(use_store, kind, name):
         assert all(in_child(lambda used=used: ask("child").used == used) for used in range(1, 11))
 
 
-@beside_threads
 def test_a_child_forked_during_a_probe_leaves_the_fallback(own_redis, monkeypatch):
     monkeypatch.setattr(breaker, "COOLDOWN", 0)
     limiter = Limiter("1000/day", own_redis.url, store_timeout=20)

@@ -18,10 +18,9 @@ from drf_throttles.stores import breaker
 from drf_throttles.stores.redis import wire
 
 from .. import servers, setups
-from ..helpers import ask, call, entries, in_threads, throttle, user, view_of
+from ..helpers import ask, call, entries, fork, in_threads, throttle, user, view_of
 from ..servers import HOST, until
 from ..setups import DJANGO_REDIS, PARTS, REDIS
-from .test_forks import beside_threads
 
 WAYS = {"direct": REDIS, "borrowed": PARTS + "Backend"}
 CLUSTERS = {
@@ -156,7 +155,6 @@ def test_replies_that_come_in_pieces(redis_server, monkeypatch, name):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["django-redis-herd", "url-cluster", "url-sentinel", "own-client"])
-@beside_threads
 def test_a_child_decides_though_forked_while_other_threads_were(use_store, kind, name):
     store, done = use_store(kind), threading.Event()
 
@@ -166,7 +164,7 @@ def test_a_child_decides_though_forked_while_other_threads_were(use_store, kind,
     def fork_children():
         try:
             for number in range(1, 9):
-                if (child := os.fork()) == 0:
+                if (child := fork()) == 0:
                     try:
                         signal.alarm(20)
                         os._exit(decide("child") != number)

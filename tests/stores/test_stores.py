@@ -25,7 +25,20 @@ from drf_throttles.stores.memory import MemoryStore
 from drf_throttles.stores.redis.urls import store_for_url
 
 from .. import servers, setups
-from ..helpers import ALGORITHMS, MIDNIGHT, aask, ask, call, entries, in_threads, statuses, throttle, user, view_of
+from ..helpers import (
+    ALGORITHMS,
+    MIDNIGHT,
+    aask,
+    ask,
+    call,
+    entries,
+    fork,
+    in_threads,
+    statuses,
+    throttle,
+    user,
+    view_of,
+)
 from ..setups import BUILT_IN, DJANGO_REDIS, REDIS
 
 NOW = MIDNIGHT * 10**6
@@ -111,7 +124,7 @@ def test_safe_across_fork(use_store, kind, name):
         return [ask(store, CHARGE, entries(name + key, f"{limit}/day"), None)[0].remaining for _ in range(200)]
 
     count("warm", 1)
-    if (child := os.fork()) == 0:
+    if (child := fork()) == 0:
         try:
             os._exit(count("child", 200) != list(range(199, -1, -1)))
         finally:
