@@ -18,6 +18,7 @@ from .cas import Call, CasNode, CasStore, Contended, from_hex
 from .inherited import Inherited
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
+BUSY_SECONDS = 1.0  # a table that takes no write for this long is down
 
 # The backend's driver is unknown, and so are its exceptions, except by their usual names and words.
 _OUTAGE = re.compile(
@@ -106,9 +107,12 @@ class PlainNode(CasNode):
     def _check_alive(self, name: str) -> None:
         """To a client that hides its errors every key is taken, even one that nobody else could have."""
         unique = f"{name}:{secrets.token_hex(6)}"
-        if not self.cache.add(unique, 1, LOCK_SECONDS):
+        if not self._takes(unique):
             raise StoreUnavailable("the cache stores nothing")
         self.cache.delete(unique)
+
+    def _takes(self, unique: str) -> bool:
+        return bool(self.cache.add(unique, 1, LOCK_SECONDS))
 
 
 class PlainMemcachedNode(PlainNode):
@@ -120,9 +124,24 @@ class PlainMemcachedNode(PlainNode):
 
 
 class PlainTableNode(PlainNode):
+    """Django's database cache drops a write without an error, as it does whenever SQLite has another writer."""
+
     def key_in(self, name: str) -> str:
         # Apart from the rows of our own statements, which are not pickles and would make `cache.get` raise.
         return f"{super().key_in(name)}:p"
+
+    def put(self, name: str, value: bytes | str, seconds: int) -> None:
+        super().put(name, value, seconds)
+        if self.cache.get(name) != value:
+            raise Contended
+
+    def _takes(self, unique: str) -> bool:
+        deadline = time.monotonic() + BUSY_SECONDS
+        while not super()._takes(unique):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return True
 
 
 class PlainStore(CasStore):
