@@ -3,7 +3,7 @@ import os
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 from asgiref.sync import async_to_sync
@@ -110,18 +110,24 @@ def in_threads(count, work):
         return list(pool.map(run, range(count)))
 
 
-def fork():
-    """`os.fork` with an untraced child, which would otherwise hang on a lock of coverage's that another thread held.
-
-    The `no_cover` mark is not enough: an xdist worker has a second tracer, which that mark resumes.
-    """
-    tracer, thread_tracer = sys.gettrace(), threading.gettrace()
+@contextmanager
+def untraced():
+    """No coverage here or in new threads. The `no_cover` mark only swaps one of an xdist worker's two tracers."""
+    tracer, thread_tracer, pid = sys.gettrace(), threading.gettrace(), os.getpid()
     threading.settrace(None)
     sys.settrace(None)
-    if child := os.fork():
-        sys.settrace(tracer)
-        threading.settrace(thread_tracer)
-    return child
+    try:
+        yield
+    finally:
+        if os.getpid() == pid:
+            sys.settrace(tracer)
+            threading.settrace(thread_tracer)
+
+
+def fork():
+    """`os.fork`, but the child cannot hang on a lock of coverage's that another thread held."""
+    with untraced():
+        return os.fork()
 
 
 def fetch(connection, path, method="GET", body=None, headers=None):

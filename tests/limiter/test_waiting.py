@@ -19,6 +19,7 @@ from drf_throttles import AsyncLimiter, Limiter, RateLimitExceeded
 from drf_throttles.limiter import limiters, quota, waiting
 from drf_throttles.limiter.pausing import AsyncPausableLimiter
 
+from ..helpers import untraced
 from ..servers import until
 from ..setups import STORES
 from ..stores.test_forks import in_child
@@ -161,9 +162,9 @@ def test_real_signals_leave_the_line_moving():
             limiter.acquire(timeout=20)
 
     before = signal.signal(signal.SIGALRM, time_is_up)
-    with ThreadPoolExecutor(1) as pool:
-        other, tracer = pool.submit(other_thread), sys.gettrace()
-        sys.settrace(None)  # a signal that lands inside coverage's tracer would leave its lock held
+    # A signal that lands inside coverage's tracer leaves its lock held, and on 3.11 a traced thread can stall signals.
+    with untraced(), ThreadPoolExecutor(1) as pool:
+        other = pool.submit(other_thread)
         try:
             for _ in range(300):
                 with suppress(TimeLimit):
@@ -172,7 +173,6 @@ def test_real_signals_leave_the_line_moving():
             stop.set()
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, before)
-            sys.settrace(tracer)
     assert (other.exception(), bool(limiter.acquire(timeout=0))) == (None, True)
 
 
