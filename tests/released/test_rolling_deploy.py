@@ -1,14 +1,6 @@
 """A worker on release 1.0 and a worker on this code share their counters."""
 
-import io
-import json
-import os
 import random
-import shutil
-import subprocess
-import sys
-import zipfile
-from contextlib import contextmanager
 
 import pytest
 from django.core.cache import cache
@@ -17,63 +9,22 @@ from drf_throttles import Limiter
 from drf_throttles.stores.plain import PlainStore
 
 from ..helpers import ALGORITHMS, MIDNIGHT, in_threads
-from ..servers import ROOT
 from ..setups import STORES
 from . import worker
 from .raw import SHARED
-
-RELEASE = "1e6b832"
+from .releases import RELEASE_1_0, code_of, worker_on
 
 
 @pytest.fixture(scope="module")
 def released_code(tmp_path_factory):
-    command = ["git", "archive", "--format=zip", RELEASE, "drf_throttles", "tests/__init__.py", "tests/backends.py"]
-    archive = shutil.which("git") and subprocess.run(command, cwd=ROOT, capture_output=True).stdout
-    if not archive:
-        pytest.skip(f"needs the git history as far back as {RELEASE}")
-    folder = tmp_path_factory.mktemp("released")
-    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-    return folder
-
-
-class OldWorker:
-    def __init__(self, process):
-        self.process = process
-
-    def send(self, message):
-        print(json.dumps(message), file=self.process.stdin, flush=True)
-
-    def receive(self):
-        line = self.process.stdout.readline()
-        assert line, "the old worker died; see its stderr"
-        return json.loads(line)
-
-    def request(self, **arguments):
-        self.send(["request", arguments])
-        return self.receive()
-
-
-@contextmanager
-def old_worker(released_code, config, settings):
-    databases = {"default": {}, **config.get("DATABASES", {})}
-    with subprocess.Popen(
-        [sys.executable, worker.__file__],
-        env={**os.environ, "PYTHONPATH": str(released_code)},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as process:
-        old = OldWorker(process)
-        old.send({**config, "DATABASES": databases, "DRF_THROTTLES": settings.DRF_THROTTLES, "USE_TZ": True})
-        assert old.receive().startswith(str(released_code))
-        yield old
+    return code_of(RELEASE_1_0, tmp_path_factory)
 
 
 @pytest.fixture(params=SHARED)
 def old(request, released_code, use_store, settings):
     config = STORES[request.param](request.getfixturevalue)
     use_store(config)
-    with old_worker(released_code, config, settings) as old:
+    with worker_on(released_code, worker, config, settings) as old:
         yield old
 
 
@@ -86,7 +37,7 @@ def old_on_subclass(request, released_code, use_store, settings):
         return {**config, "CACHES": {"default": {**config["CACHES"]["default"], "BACKEND": f"{module}.{subclass}"}}}
 
     assert isinstance(use_store(found_in(worker.__name__)), PlainStore)
-    with old_worker(released_code, found_in("__main__"), settings) as old:
+    with worker_on(released_code, worker, found_in("__main__"), settings) as old:
         yield old
 
 
@@ -103,7 +54,7 @@ def traffic(scope, algorithm):
         yield {"classes": classes, "now": now, **chance.choice([{"pk": 7}, {"address": "2001:db8::9"}])}
 
 
-def test_old_and_new_workers_share_counters(old, name):
+def assert_counters_are_shared(old, name):
     for algorithm in ALGORITHMS:
         alone = [old.request(**each) for each in traffic(f"{name}-alone-{algorithm}", algorithm)]
         in_turn = [
@@ -117,6 +68,10 @@ def test_old_and_new_workers_share_counters(old, name):
     race = {"count": 60, "rate": "80/day", "key": name}
     old.send(["hits", race])
     assert worker.hits(**race) + old.receive() == 80
+
+
+def test_old_and_new_workers_share_counters(old, name):
+    assert_counters_are_shared(old, name)
 
 
 def test_a_subclass_carries_on_from_the_released_counters(old_on_subclass, name):
