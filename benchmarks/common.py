@@ -64,6 +64,41 @@ def arrival(view_class, who, **meta):
     return request, view
 
 
+def view_with(*classes, **attributes):
+    """A view that does as little as it can, behind these throttle classes."""
+    from rest_framework.response import Response
+    from rest_framework.views import APIView
+
+    class View(APIView):
+        authentication_classes = ()
+        throttle_classes = classes
+
+        def perform_authentication(self, request):
+            request.user = request._request.visitor
+
+        def get(self, request):
+            return Response()
+
+    return type("View", (View,), attributes).as_view()
+
+
+def serve(view, who, clock=time.perf_counter, **meta):
+    """The response to a new request, and the microseconds of the whole `view(request)`.
+
+    A throttle also works outside `check_throttles`: ours put their headers on the response in `finalize_response`.
+    """
+    request = RequestFactory().get("/", **meta)
+    request.visitor = who
+    start = clock()
+    response = view(request)
+    return response, (clock() - start) * 1e6
+
+
+def added(times, unthrottled):
+    """What the throttles add in each round: its time, less that of the view with no throttle in the same round."""
+    return [whole - bare for whole, bare in zip(times, unthrottled, strict=True)]
+
+
 def in_rounds(rounds, cases):
     """Call every case once a round, in a new order each time, and give each one's results."""
     chance, results = random.Random(0), {name: [] for name in cases}

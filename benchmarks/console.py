@@ -1,4 +1,4 @@
-"""What the console adds to a decision, with no overrides and with 100,000, and how soon a change is known."""
+"""What the console adds to a request, with no overrides and with 100,000, and how soon a change is known."""
 
 import random
 import subprocess
@@ -7,13 +7,13 @@ import tempfile
 import time
 from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 import django
 from django.conf import settings
 from django.core.management import call_command
 
-from .common import LOCMEM, arrival, in_rounds, spread, table, throttle, user
+from .common import LOCMEM, added, in_rounds, serve, spread, table, throttle, user, view_with
 
 OVERRIDES, CLIENTS, ROUNDS, REQUESTS, CHANGES = 100_000, 50_000, 31, 200, 5
 OWN = "A user, with the class's own identity"
@@ -21,7 +21,8 @@ RATES = {"user": "10000/day"}
 METHOD = f"""\
 One `UserRateThrottle` on LocMemCache serves {CLIENTS:,} clients, in {ROUNDS} rounds of {REQUESTS} requests. Of the
 {OVERRIDES:,} overrides, a tenth are IPv4 and IPv6 networks of mixed sizes, and the rest are users, addresses and
-digests in equal parts. They are in SQLite. Only the last row's clients have one. The table is in processor time."""
+digests in equal parts. They are in SQLite. Only the last row's clients have one. The table gives the processor time
+of the whole `view(request)`, less that of the same view with no throttle in the same round."""
 # Another process, so that only polling can tell this one.
 CHANGER = """
 import sys, time
@@ -87,36 +88,30 @@ def visitors():
     }
 
 
-def case(pick, limit, console, by_key):
-    """A function that gives the mean microseconds of one round."""
-    from rest_framework.views import APIView
-
+def throttled_view(console, by_key):
     from drf_throttles import UserRateThrottle
-    from drf_throttles.throttling.plan import plan_of
 
     own = {"get_identity": lambda self, request, view: f"key-{request.user.pk}"} if by_key else {}
-    Throttle = throttle(UserRateThrottle, **own)
-
-    class View(APIView):
-        throttle_classes = [Throttle]
-
+    view = view_with(throttle(UserRateThrottle, **own))
     app = django.apps.apps.get_app_config("drf_throttles_console")
-    app.throttles_console = lambda: console  # a plan asks once, so each case keeps its own
-    plan_of(Throttle())
+    app.throttles_console = lambda: console
+    serve(view, user(0))  # a class asks for the console at its first request only, so each keeps its own
+    return view
 
-    def serve():
+
+def case(view, pick, limit):
+    """A function that gives the mean microseconds of one round."""
+
+    def one_request():
         address, who = pick()
-        request, view = arrival(View, who, HTTP_X_FORWARDED_FOR=address)
-        start = time.thread_time()
-        view.check_throttles(request)
-        took = time.thread_time() - start
-        assert view.headers["X-RateLimit-Limit"] == str(limit)
+        response, took = serve(view, who, time.thread_time, HTTP_X_FORWARDED_FOR=address)
+        assert response.get("X-RateLimit-Limit") == (limit and str(limit))
         return took
 
     def one_round():
         for _ in range(REQUESTS // 5):
-            serve()
-        return sum(serve() for _ in range(REQUESTS)) / REQUESTS * 1e6
+            one_request()
+        return mean(one_request() for _ in range(REQUESTS))
 
     return one_round
 
@@ -160,17 +155,17 @@ def report():
 
         rows, cases = visitors(), {}
         for row, (pick, limit) in rows.items():
+            cases[row, "bare"] = case(view_with(), pick, None)
             for name, each in ("off", None), ("none", empty), ("full", console):
-                cases[row, name] = case(pick, limit if each is console else 10000, each, by_key=row == OWN)
+                cases[row, name] = case(throttled_view(each, row == OWN), pick, limit if each is console else 10000)
         times = in_rounds(ROUNDS, cases)
         wait, work = delays(console, database)
         console.tally.take(), empty.tally.take()  # or they would be shared at exit, with the database gone
 
     lines = []
     for row in rows:
-        off, none, full = (times[row, name] for name in ("off", "none", "full"))
-        added = spread([more - less for more, less in zip(full, none, strict=True)])
-        lines.append([row, *(f"{median(each):.1f}" for each in (off, none, full)), added])
+        off, none, full = (added(times[row, name], times[row, "bare"]) for name in ("off", "none", "full"))
+        lines.append([row, *(f"{median(each):.1f}" for each in (off, none, full)), spread(added(full, none))])
     head = ["Client", "No console, µs", "No overrides, µs", f"{OVERRIDES:,} overrides, µs", "The overrides add, µs"]
     after = (
         f"A new process reads them all in {load:.1f} s. After that it reads only what changes: lifting one override "

@@ -1,14 +1,29 @@
-"""Everyday traffic: many clients with short histories, and several classes side by side."""
+"""Everyday traffic: many clients with short histories, and several classes side by side.
+
+A figure is the time of the whole `view(request)`, less that of the same view with no throttle in the same round.
+"""
 
 import random
-import time
 from ipaddress import IPv4Address
-from statistics import median
+from statistics import mean, median
+from typing import NamedTuple
 
 import limits
 from django.test import override_settings
 
-from .common import LOCMEM, arrival, in_rounds, project, redis_cache, table, throttle, times_faster, user
+from .common import (
+    LOCMEM,
+    added,
+    in_rounds,
+    project,
+    redis_cache,
+    serve,
+    table,
+    throttle,
+    times_faster,
+    user,
+    view_with,
+)
 
 CLIENTS, REGULARS, SHARE_OF_REGULARS = 50_000, 2_000, 0.3
 RATES = {
@@ -26,7 +41,19 @@ ROWS = {
     "Anon + User + Scoped": (["anon", "user", "search"], True),
     "Burst + sustained": (["burst", "sustained"], True),
 }
-LIBRARIES = {"LocMemCache": ["ours", "DRF"], "Redis": ["ours", "DRF", "limits"]}
+
+
+class Setup(NamedTuple):
+    on_redis: bool
+    headers: list[str]  # ours; the others write none
+    others: list[str]
+
+
+SETUPS = {
+    "LocMemCache, headers on": Setup(False, ["x-ratelimit"], ["DRF"]),
+    "LocMemCache, headers off": Setup(False, [], ["DRF"]),
+    "Redis, headers on": Setup(True, ["x-ratelimit"], ["DRF", "limits"]),
+}
 
 
 def classes_of(module):
@@ -64,77 +91,79 @@ def visitors(row):
         yield str(IPv4Address("100.64.0.0") + number * 19), who
 
 
-def case(row, classes, count):
-    """A function that serves the row's next `count` requests, and gives the mean microseconds in `check_throttles`."""
-    from rest_framework.views import APIView
-
-    class View(APIView):
-        throttle_classes = [classes[scope] for scope in ROWS[row][0]]
-        throttle_scope = "search"
-
+def case(row, classes, count, has_headers=False):
+    """A function that serves the row's next `count` requests, and gives the mean microseconds of one."""
+    view = view_with(*(classes[scope] for scope in ROWS[row][0] if classes), throttle_scope="search")
     stream = visitors(row)
 
-    def serve():
+    def one_request():
         address, who = next(stream)
-        request, view = arrival(View, who, HTTP_X_FORWARDED_FOR=address)
-        start = time.perf_counter()
-        view.check_throttles(request)  # raises if one refuses
-        return time.perf_counter() - start
+        response, took = serve(view, who, HTTP_X_FORWARDED_FOR=address)
+        assert (response.status_code, "X-RateLimit-Limit" in response) == (200, has_headers)
+        return took
 
     def one_round():
         for _ in range(count // 5):  # whichever case runs first after a pause is slower
-            serve()
-        return sum(serve() for _ in range(count)) / count * 1e6
+            one_request()
+        return mean(one_request() for _ in range(count))
 
     return one_round
 
 
 def measure(rounds, count):
-    """The time of each round, by (store, row, library)."""
+    """The time of each round, by (set-up, row, library). The library "none" is the view with no throttle."""
     with project(NUM_PROXIES=1, DEFAULT_THROTTLE_RATES=RATES) as server:
         from rest_framework import throttling as drf
 
         import drf_throttles
 
-        classes = {"ours": classes_of(drf_throttles), "DRF": classes_of(drf)}
+        classes = {"none": None, "ours": classes_of(drf_throttles), "DRF": classes_of(drf)}
         classes["limits"] = on_limits(classes["DRF"], server.url)
         times = {}
-        for store, cache in ("LocMemCache", LOCMEM), ("Redis", redis_cache(server)):
-            cases = {(store, row, name): case(row, classes[name], count) for row in ROWS for name in LIBRARIES[store]}
-            with override_settings(CACHES={"default": cache}):
-                times |= in_rounds(rounds, cases)
+        for label, setup in SETUPS.items():
+            cache = redis_cache(server) if setup.on_redis else {**LOCMEM, "LOCATION": label}
+            with override_settings(CACHES={"default": cache}, DRF_THROTTLES={"HEADERS": setup.headers}):
+                # A row has rounds of its own, so that the times that are subtracted were taken moments apart.
+                for row in ROWS:
+                    cases = {
+                        (label, row, name): case(row, classes[name], count, name == "ours" and bool(setup.headers))
+                        for name in ("none", "ours", *setup.others)
+                    }
+                    times |= in_rounds(rounds, cases)
     return times
 
 
 def report(quick=False, chart=None):
-    times = measure(7, 150) if quick else measure(25, 300)
+    times = measure(11, 60) if quick else measure(75, 100)
+    costs = {(label, row, name): added(each, times[label, row, "none"]) for (label, row, name), each in times.items()}
     rows = []
-    for store, libraries in LIBRARIES.items():
-        for row in ROWS:
-            ours = times[store, row, "ours"]
-            cells = [store, row, f"{median(ours):.1f}"]
-            for name in libraries[1:]:
-                cells += [f"{median(times[store, row, name]):.1f}", times_faster(ours, times[store, row, name])]
-            rows.append(cells + [""] * (7 - len(cells)))
+    for label, setup in SETUPS.items():
+        for other in setup.others:
+            for row in ROWS:
+                bare, ours, theirs = times[label, row, "none"], costs[label, row, "ours"], costs[label, row, other]
+                medians = [f"{median(each):.1f}" for each in (bare, ours, theirs)]
+                rows.append([label, other, row, *medians, times_faster(ours, theirs)])
     if chart:
-        draw(times, chart)
-    return table(["Store", "Classes", "Ours, µs", "DRF, µs", "Times faster", "`limits`, µs", "Times faster"], rows)
+        draw(costs, chart)
+    head = ["Store, and our headers", "Beside", "Classes", "No throttle, µs", "Ours add, µs", "Theirs add, µs"]
+    return table([*head, "Times faster"], rows)
 
 
-def draw(times, path):
+def draw(costs, path):
     from matplotlib.figure import Figure
 
     looks = {"ours": ("drf-throttles", "#1f6fb2"), "DRF": ("DRF", "#8a8a8a"), "limits": ("limits", "#d9b36c")}
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    for axes, (store, libraries) in zip(figure.subplots(1, 2, sharey=True), LIBRARIES.items(), strict=True):
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    for axes, (title, setup) in zip(figure.subplots(1, len(SETUPS), sharey=True), SETUPS.items(), strict=True):
+        libraries = ["ours", *setup.others]
         for index, name in enumerate(libraries):
             places = [place + (index - (len(libraries) - 1) / 2) * 0.27 for place in range(len(ROWS))]
             label, colour = looks[name]
-            bars = axes.barh(places, [median(times[store, row, name]) for row in ROWS], 0.27, label=label, color=colour)
+            bars = axes.barh(places, [median(costs[title, row, name]) for row in ROWS], 0.27, label=label, color=colour)
             axes.bar_label(bars, fmt="%.0f", padding=3, fontsize=8)
-        axes.set_title(store)
-        axes.set_xlabel("microseconds a request (shorter is better)")
-        axes.margins(x=0.1)
+        axes.set_title(title)
+        axes.set_xlabel("µs added to a request (shorter is better)")
+        axes.margins(x=0.16)
     axes.set_yticks(range(len(ROWS)), list(ROWS))
     axes.invert_yaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
