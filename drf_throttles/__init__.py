@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
 from importlib import import_module
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from .engine.decision import Decision
@@ -54,14 +51,8 @@ __all__ = [
     "usage",
 ]
 
-# Released import paths, and where those modules are now.
-_ALIASES = {
-    "decision": "engine.decision",
-    "errors": "engine.errors",
-    "operations": "inspection.operations",
-    "rates": "engine.rates",
-    "rules": "engine.rules",
-}
+# Submodules that a program may reach as attributes, without importing them.
+_SUBMODULES = ("clients", "decision", "errors", "operations", "rates", "rules")
 
 # Importing DRF reads settings, which must not happen in settings.py or in a plain script. So these load on first use,
 # as do the classes.
@@ -74,20 +65,6 @@ _LAZY = {
     "usage": "inspection.usage",
 }
 
-
-class _AliasImporter:
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        package, _, module = name.partition(".")
-        return ModuleSpec(name, self) if package == __name__ and module in _ALIASES else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(f".{_ALIASES[module.__name__.partition('.')[2]]}", __name__)
-
-
-sys.meta_path.insert(0, _AliasImporter())
 
 if TYPE_CHECKING:
     from .decorators import throttle_options, throttle_view
@@ -112,7 +89,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "clients" or name in _ALIASES:
+        if name in _SUBMODULES:
             return import_module(f".{name}", __name__)
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from .engine.records import check_cost
 from .engine.rules import RateLike
-from .throttling.marks import MARK, has_marks
+from .features.view_options import OPTIONS_MARK, has_view_options
 
 __all__ = ["throttle_options", "throttle_view"]
 
@@ -27,12 +27,12 @@ def throttle_view(
     A rate counts per user, else per address, in `scope`, which defaults to the view's dotted name.
     The other options are a throttle class's attributes, such as `ban_for`.
     """
-    from .throttling import layers, wrapping  # late, since importing DRF reads the settings
+    from .plain_views import view_limit, wrapping  # late, since importing DRF reads the settings
 
-    layer = layers.Layer(limits, scope, {"cost": cost, "methods": methods, **options})
+    limit = view_limit.ViewLimit(limits, scope, {"cost": cost, "methods": methods, **options})
 
     def decorate(target: T) -> T:
-        wrapped: T = wrapping.wrap(layer, target)
+        wrapped: T = wrapping.wrap(limit, target)
         return wrapped
 
     return decorate
@@ -56,9 +56,9 @@ def throttle_options(*, scope: str | None = None, cost: int | None = None) -> Ca
             target.initkwargs.update(options)
             getattr(target, "view_initkwargs", {}).update(options)
         else:
-            vars(target)[MARK] = {**getattr(target, MARK, {}), **options}
+            vars(target)[OPTIONS_MARK] = {**getattr(target, OPTIONS_MARK, {}), **options}
             vars(target).update(options)  # DRF 3.18's @api_view copies the scope from here
-            has_marks.cache_clear()
+            has_view_options.cache_clear()
         return target
 
     return decorate

@@ -10,14 +10,16 @@ from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_asy
 from django.http import HttpRequest, HttpResponse
 from rest_framework.exceptions import Throttled
 
-from . import login
+from .conf import get_settings
 from .engine.errors import RateLimitExceeded
 from .inspection import before_auth, routes
-from .throttling import headers, pipeline, streams
-from .throttling.conf import get_settings
-from .throttling.exchange import WatchedExchange, attach, exchange_of, watched
-from .throttling.pages import refusal_page
-from .throttling.refusals import Blocked, ServiceUnavailable
+from .login import current_request
+from .login.attempt import attempts_of
+from .pipeline import headers, streams
+from .pipeline.records import WHOLE_REQUEST, MiddlewareExchange, attach, exchange_of, require_middleware
+from .pipeline.refusals import Blocked, ServiceUnavailable
+from .pipeline.settle import give_back_refused, give_back_unasked, settle_all
+from .plain_views.refusal_page import refusal_page
 
 __all__ = ["ThrottleMiddleware"]
 
@@ -27,7 +29,7 @@ class ThrottleMiddleware:
     async_capable = True
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
-        self._get_response = login.watch(get_response) if routes.login_route() else get_response
+        self._get_response = current_request.watch(get_response) if routes.login_route() else get_response
         self._async = iscoroutinefunction(get_response)
         if self._async:
             markcoroutinefunction(self)
@@ -35,7 +37,7 @@ class ThrottleMiddleware:
             vars(self)["process_view"] = self._aprocess_view
 
     def __call__(self, request: HttpRequest) -> Any:
-        exchange = WatchedExchange()
+        exchange = MiddlewareExchange()
         attach(request, exchange)
         if self._async:
             return self._acall(exchange, request)
@@ -47,7 +49,7 @@ class ThrottleMiddleware:
                 _finish(exchange, request, response)
         return response
 
-    async def _acall(self, exchange: WatchedExchange, request: HttpRequest) -> Any:
+    async def _acall(self, exchange: MiddlewareExchange, request: HttpRequest) -> Any:
         response = None
         try:
             response = await self._get_response(request)
@@ -60,14 +62,14 @@ class ThrottleMiddleware:
         return response
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
-        exchange = watched(exchange_of(request), self)
+        exchange = require_middleware(exchange_of(request), self)
         exchange.routed = getattr(callback, "cls", None)
         if get_settings().ENABLED and before_auth.may_apply(callback):
             return before_auth.check(exchange, request, callback, args, kwargs)
         return None
 
     async def _aprocess_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
-        watched(exchange_of(request), self).routed = getattr(callback, "cls", None)
+        require_middleware(exchange_of(request), self).routed = getattr(callback, "cls", None)
         if before_auth.may_apply(callback):
             return await sync_to_async(type(self).process_view)(self, request, callback, args, kwargs)
         return None
@@ -78,11 +80,15 @@ class ThrottleMiddleware:
             error = Throttled(error.decision.retry_after)
         if not isinstance(error, (Throttled, Blocked, ServiceUnavailable)):
             return None
-        return refusal_page(request, error, json_by_default=watched(exchange_of(request), self).routed is not None)
+        return refusal_page(
+            request, error, json_by_default=require_middleware(exchange_of(request), self).routed is not None
+        )
 
 
-def _has_work(exchange: WatchedExchange, response: Any) -> bool:
-    return bool(exchange.to_settle) or (_is_refusal(response) and any(c.spared for c in exchange.claims))
+def _has_work(exchange: MiddlewareExchange, response: Any) -> bool:
+    if exchange.to_settle or exchange.waiting:
+        return True
+    return _is_refusal(response) and any(claim.all_or_none is WHOLE_REQUEST for claim in exchange.claims)
 
 
 def _is_refusal(response: Any) -> bool:
@@ -90,22 +96,23 @@ def _is_refusal(response: Any) -> bool:
     return response is not None and response.status_code == 429 and getattr(response, "exception", False)
 
 
-def _finish(exchange: WatchedExchange, request: HttpRequest, response: Any) -> streams.Counted | None:
+def _finish(exchange: MiddlewareExchange, request: HttpRequest, response: Any) -> streams.CountedBody | None:
     """Settle the request's claims, or else return the body that will."""
-    for attempt in exchange.logins:
+    for attempt in attempts_of(exchange):
         attempt.finish()
+    while exchange.waiting:
+        give_back_unasked(exchange, exchange.waiting[0].view)
     if response is None:
-        pipeline.settle_all(exchange, None)
+        settle_all(exchange, None)
         return None
-    if exchange.guessed:
-        before_auth.refund_guesses(exchange, response.status_code)
+    before_auth.refund_guesses(exchange, response.status_code)
     stream = None
     views = {id(claim.view): claim.view for claim in exchange.claims}.values()
     for view in views if _is_refusal(response) else ():
-        pipeline.spare(exchange, view)
+        give_back_refused(exchange, view)
     if not response.streaming:
         exchange.bytes_sent = 0 if str(request.method).upper() == "HEAD" else len(response.content)
-        pipeline.settle_all(exchange, response)
+        settle_all(exchange, response)
     elif any(claim.unsettled and claim.plan.settles for claim in exchange.to_settle):
         stream = streams.settle_later(exchange, request, response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.

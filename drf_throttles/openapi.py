@@ -7,12 +7,13 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
+from .conf import IETF_DRAFT_10, X_RATELIMIT
 from .engine.errors import missing_extra
+from .features.skipping import counts_method
+from .features.view_options import apply_options_of
 from .inspection import routes
+from .pipeline.plan import plan_of
 from .throttling.base import SimpleRateThrottle
-from .throttling.conf import IETF_DRAFT_10, X_RATELIMIT
-from .throttling.marks import apply_marks_for
-from .throttling.plan import plan_of
 
 try:
     from drf_spectacular import openapi
@@ -58,7 +59,7 @@ class AutoSchema(openapi.AutoSchema):
 
     def _throttles(self) -> list[Any]:
         view = self.view
-        apply_marks_for(view, self.method)
+        apply_options_of(view, self.method)
         if routes.chooses_throttles(view):
             with suppress(AttributeError, LookupError, TypeError):  # it needs a real request
                 return routes.flatten(view.get_throttles(), view)
@@ -68,7 +69,7 @@ class AutoSchema(openapi.AutoSchema):
         if not isinstance(throttle, SimpleRateThrottle):
             return True
         plan = plan_of(throttle)
-        if plan.shadow or self.method not in (plan.methods or [self.method]):
+        if not plan.enforces or not counts_method(plan, self.method):
             return False
         with suppress(ImproperlyConfigured):  # the view may choose another scope
             return routes.computes_rate(throttle) or routes.declared_rate(throttle) is not None

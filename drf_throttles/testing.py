@@ -18,11 +18,11 @@ from typing import Any, Generic, TypeVar
 from django.conf import settings
 from django.test import override_settings
 
+from .conf import get_settings
 from .engine.records import MICROS, micros
 from .engine.rules import RateLike
 from .limiter.sandbox import sandbox
 from .stores.base import wall_clock
-from .throttling.conf import get_settings
 
 __all__ = ["Clock", "freeze_clock", "override_rates", "reset_limits"]
 
@@ -103,7 +103,7 @@ def override_rates(rates: Mapping[str, RateLike] | None = None, /, **more: RateL
 
 @contextmanager
 def _overridden(changes: Mapping[str, RateLike]) -> Iterator[None]:
-    from .throttling.compat import rates_in_settings  # late, since importing DRF reads the settings
+    from .compat.inherited_attributes import rates_in_settings  # late, since importing DRF reads the settings
 
     known = rates_in_settings()
     config = {**getattr(settings, "REST_FRAMEWORK", {}), "DEFAULT_THROTTLE_RATES": {**known, **changes}}

@@ -14,10 +14,10 @@ from rest_framework.response import Response
 from .engine.decision import Decision, answer_of
 from .engine.records import LOCAL, POLICY, STORE, Barred
 from .inspection.usage import enforced_on, limits_in, look_up
-from .throttling.claim import Claim
+from .pipeline.records import REFUSED, Claim
+from .pipeline.refusals import BlockedForNow, ServiceUnavailable
+from .pipeline.translation import gettext
 from .throttling.classes import GlobalRateThrottle
-from .throttling.refusals import BlockedForNow, ServiceUnavailable
-from .throttling.wording import gettext
 
 __all__ = ["UsageView", "exception_handler"]
 
@@ -85,7 +85,9 @@ def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | Non
 
 def _own(claims: Iterable[Claim]) -> list[Decision]:
     """A limit on everyone tells of other clients' traffic, so it shows only as the reason for a refusal."""
-    return limits_in(claim for claim in claims if claim.refused or not isinstance(claim.throttle, GlobalRateThrottle))
+    return limits_in(
+        claim for claim in claims if claim.verdict is REFUSED or not isinstance(claim.throttle, GlobalRateThrottle)
+    )
 
 
 def _is_ban(limit: Decision) -> bool:

@@ -11,11 +11,11 @@ from django.core.management import call_command
 from django.core.signals import request_finished
 from django.db import connections
 
+from drf_throttles.conf import get_settings
 from drf_throttles.inspection.routes import store_of
 from drf_throttles.limiter.sandbox import sandbox
 from drf_throttles.stores.redis.urls import store_for_url
 from drf_throttles.throttling import SimpleRateThrottle
-from drf_throttles.throttling.conf import get_settings
 
 from . import servers
 from .helpers import FakeClock

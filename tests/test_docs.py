@@ -11,8 +11,7 @@ from django.urls import path
 from django.utils.module_loading import import_string
 from rest_framework.authentication import TokenAuthentication
 
-from drf_throttles import parse_rates, signals
-from drf_throttles.throttling import conf
+from drf_throttles import conf, parse_rates, signals
 
 from .helpers import call, statuses, throttle, view_of
 from .remote_api import serving

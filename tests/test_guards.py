@@ -22,8 +22,8 @@ from rest_framework.parsers import FileUploadParser
 from rest_framework.response import Response
 
 from drf_throttles import BandwidthRateThrottle, CombinedThrottle, ConcurrencyThrottle, peek, throttle_view
+from drf_throttles.features import hook_errors
 from drf_throttles.inspection import before_auth
-from drf_throttles.throttling import guards
 
 from .helpers import Browser, in_threads, throttle, user, view_of
 
@@ -33,7 +33,7 @@ BIG = b"0123456789" * 300_000
 
 @pytest.fixture(autouse=True)
 def _nothing_logged_yet():
-    guards._log_once.cache_clear()
+    hook_errors._log_once.cache_clear()
     before_auth._warn_once.cache_clear()
 
 

@@ -12,7 +12,7 @@ PACKAGE = ROOT / "drf_throttles"
 
 @pytest.mark.parametrize("language", ["de", "es", "fr"])
 def test_each_message_is_translated(language):
-    source = "".join(file.read_text("utf-8") for file in [*PACKAGE.glob("*.py"), *PACKAGE.glob("throttling/*.py")])
+    source = "".join(file.read_text("utf-8") for file in PACKAGE.rglob("*.py"))
     messages = re.findall(r'gettext(?:_lazy)?\(\s*"(.*?)"', source)
     catalogue = gettext.translation("django", PACKAGE / "locale", [language])
     assert messages and [message for message in messages if catalogue.gettext(message) == message] == []

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from django.apps import AppConfig
 
 if TYPE_CHECKING:
-    from ..throttling.overrides import Console
+    from ..features.overrides import Console
 
 
 class ConsoleConfig(AppConfig):

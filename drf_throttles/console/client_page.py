@@ -17,7 +17,7 @@ from django.utils.timesince import timeuntil
 
 from ..engine.decision import Decision, answer_of
 from ..engine.records import RESET, Barred
-from ..throttling.overrides import Action
+from ..features.overrides import Action
 from . import overrides
 from .forms import SPANS, ActionForm, blocks_operator
 from .live import console

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from django.db import transaction
 from django.db.models import QuerySet
 
-from ..throttling.conf import get_settings
+from ..conf import get_settings
 from .models import Figures, database
 from .tally import Sketch, Traffic
 

@@ -9,7 +9,7 @@ from typing import Any
 from django import forms
 from django.http import HttpRequest
 
-from ..throttling.overrides import Action
+from ..features.overrides import Action
 from . import overrides
 from .index import claimed_addresses
 from .models import Kind, Override

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from django.core.exceptions import ImproperlyConfigured
 
+from ..compat.cache import computes_cache
 from ..engine.algorithms import BLOCK
 from ..engine.errors import StoreUnavailable
 from ..engine.records import PEEK, Entry, Group, Policy
 from ..inspection.routes import store_of
 from ..stores.base import Store
-from ..throttling import compat
 from ..throttling.base import SimpleRateThrottle
 from .scopes import known_scopes
 
@@ -31,7 +31,7 @@ def of_stores() -> list[Health]:
     throttles = [throttle for scope in known_scopes().values() for throttle in scope.throttles]
     stores = []
     for throttle in throttles or [object.__new__(SimpleRateThrottle)]:
-        if not compat.computes_cache(type(throttle)):
+        if not computes_cache(type(throttle)):
             with suppress(ImproperlyConfigured):  # a broken class that no route uses must not take the page down
                 stores.append(store_of(throttle))
     return list(map(_probe, dict.fromkeys(stores)))

@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from ..compat.built_in import overrides
+from ..conf import get_settings
+from ..engine.addresses import counted_as, hops, parse_address
+from ..features.overrides import Action, ByName, Override, override_clock
+from ..pipeline.identity import client
+from ..pipeline.keys import identity_in
+from ..pipeline.throttle import Throttle
 from ..stores.base import digest
-from ..throttling.addresses import counted_as, hops, parse_address
-from ..throttling.claim import identity_in
-from ..throttling.conf import get_settings
-from ..throttling.identity import client
-from ..throttling.overrides import Action, ByName, Override, override_clock
-from ..throttling.parents import Throttle
-from ..throttling.reading import is_custom
 from .models import MAX_TARGET, Kind
 from .networks import Networks
 from .scopes import counts_users, is_stricter, misfit
@@ -32,7 +32,7 @@ class Habits(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def _habits(cls: type) -> Habits:
-    return Habits(counts_users(cls), is_custom(cls, "get_ident"))
+    return Habits(counts_users(cls), overrides(cls, "get_ident"))
 
 
 class Index:

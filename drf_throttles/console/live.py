@@ -14,10 +14,10 @@ from datetime import timedelta
 from django.core.exceptions import SynchronousOnlyOperation
 from django.db import Error, connections, transaction
 
+from ..conf import get_settings
+from ..features import overrides as hook
+from ..pipeline.throttle import Throttle
 from ..stores.forks import after_fork, fork_safe_lock
-from ..throttling import overrides as hook
-from ..throttling.conf import get_settings
-from ..throttling.parents import Throttle
 from . import figures
 from .mirror import Mirror
 from .models import Override, changed, changing, database, now

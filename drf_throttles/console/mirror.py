@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 
 from ..engine.records import MICROS
-from ..throttling import overrides as hook
+from ..features import overrides as hook
 from .index import Index
 from .models import Change, Kind, Override, Overrides, database
 from .scopes import usual_spelling

@@ -16,7 +16,7 @@ from django.dispatch import Signal, receiver
 from django.utils import timezone
 
 from ..engine.records import MICROS
-from ..throttling.overrides import Action, override_clock
+from ..features.overrides import Action, override_clock
 
 MAX_SCOPE = 200
 MAX_TARGET = 200

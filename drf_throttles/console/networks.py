@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from socket import AF_INET, AF_INET6, inet_pton
 
-from ..throttling.overrides import Override
+from ..features.overrides import Override
 
 Layers = tuple[tuple[int, Override], ...]  # with the prefix length of each one's network, the longest first
 

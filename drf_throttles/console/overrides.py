@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from datetime import datetime, timedelta
 
-from ..throttling.overrides import Action
+from ..features.overrides import Action
 from .models import Kind, Override, as_stored, changing, database, now
 from .scopes import Scope, checked_rate, known_scopes, scope_named
 from .targets import EVERYONE, Target, is_chain, target_of

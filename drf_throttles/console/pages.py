@@ -7,9 +7,9 @@ from typing import NamedTuple
 from django.contrib.admin import AdminSite
 from django.http import HttpRequest, HttpResponse
 
+from ..conf import get_settings
+from ..features.overrides import Action
 from ..inspection.listing import by_limits, listed_routes, plain_folders
-from ..throttling.conf import get_settings
-from ..throttling.overrides import Action
 from . import figures, health
 from .chart import chart_of
 from .models import Kind, Override, database

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
+from ..compat.built_in import overrides
 from ..engine.rates import parse_rates
 from ..engine.rules import has_calendar, rates_of, rules_of
+from ..features.overrides import Override
 from ..inspection import routes
 from ..inspection.listing import rate_in_words
+from ..pipeline.plan import plan_of
+from ..pipeline.throttle import Throttle
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import AnonRateThrottle, ScopedRateThrottle, UserRateThrottle
-from ..throttling.overrides import Override
-from ..throttling.parents import Throttle
-from ..throttling.plan import plan_of
-from ..throttling.reading import is_custom
 from .models import MAX_SCOPE
 
 
@@ -33,7 +33,7 @@ class Scope(NamedTuple):
 
     @property
     def keeps_secrets(self) -> bool:
-        return any(plan.before_auth or plan.meter.secret for plan in map(plan_of, self.throttles))
+        return any(plan.keeps_secrets for plan in map(plan_of, self.throttles))
 
     @property
     def guards_login(self) -> bool:
@@ -78,7 +78,7 @@ def scope_named(name: object) -> Scope:
 def counts_users(cls: type) -> bool:
     """Whether an identity of this class's, unless it is an address, is a user's primary key."""
     stock = issubclass(cls, (AnonRateThrottle, UserRateThrottle, ScopedRateThrottle))
-    return stock and not is_custom(cls, "get_identity", "get_cache_key")
+    return stock and not overrides(cls, "get_identity", "get_cache_key")
 
 
 def checked_rate(text: object, scope: Scope) -> str:
@@ -103,7 +103,7 @@ def misfit(text: str, throttle: Throttle) -> str | None:
     if " " not in text:  # one plain limit
         return None
     plan = plan_of(throttle)
-    return _misfit(text, plan.algorithm, plan.keeps_own_list or plan.meter.holds_slot)
+    return _misfit(text, plan.options["algorithm"], plan.meter.holds_slot)
 
 
 @lru_cache(maxsize=1024)

@@ -10,18 +10,20 @@ from django.db.models import Q
 from django.http import HttpRequest
 from rest_framework.views import APIView
 
+from ..conf import get_settings
+from ..engine.addresses import counted_as
 from ..engine.decision import Decision
 from ..engine.errors import StoreUnavailable
 from ..engine.records import PEEK, RESET, Mode
 from ..inspection import operations
-from ..throttling import bans, compat, pipeline
-from ..throttling.addresses import counted_as
+from ..inspection.usage import Peek, limits_in
+from ..pipeline.check import check_all
+from ..pipeline.keys import key_of, shown_identity
+from ..pipeline.records import Claim, attach
+from ..pipeline.settle import reset_counters
+from ..plain_views.stand_ins import as_drf_request
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim, key_of
 from ..throttling.classes import GlobalRateThrottle
-from ..throttling.conf import get_settings
-from ..throttling.exchange import Exchange, attach
-from ..throttling.plain import as_drf_request
 from .models import Kind, Override, database
 from .scopes import Scope, known_scopes
 from .targets import Target, is_digest, network_target, users_by_key
@@ -95,20 +97,16 @@ def _of_identity(scope: Scope, identity: str, mode: Mode) -> Standing:
 
 def _as_if_asking(scope: Scope, target: Target, user: Any, address: str | None, mode: Mode) -> Standing:
     """Put a made-up request to the classes, so that their own hooks and rate functions answer."""
-    claims = [claim for claim in _claims(scope, user, address) if claim.identity != "None"]
+    claims = [claim for claim in _claims(scope, user, address) if shown_identity(claim) != "None"]
     for claim in claims if mode is RESET else ():
-        claim.ask(RESET, bans.all_entries(claim))
-        if claim.plan.keeps_own_list:
-            compat.cache_of(claim.throttle).delete(f"{claim.plan.salt}{claim.key}")
-    limits = {(str(claim.key), limit.rate): limit for claim in claims for limit in claim.decision.limits}
-    others = {claim.identity for claim in claims} - {target.text}
-    return Standing(scope.name, list(limits.values()), ", ".join(sorted(others)))
+        reset_counters(claim)
+    others = {shown_identity(claim) for claim in claims} - {target.text}
+    return Standing(scope.name, limits_in(claims), ", ".join(sorted(others)))
 
 
 def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
-    plain, exchange = HttpRequest(), Exchange()
+    plain, exchange = HttpRequest(), Peek()
     plain.method, plain.META, plain.user = "GET", {"REMOTE_ADDR": address}, user
-    exchange.peeking = True
     attach(plain, exchange)
     request = as_drf_request(plain)
     view = APIView(request=request, args=(), kwargs={})
@@ -117,7 +115,7 @@ def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
         throttle.__init__()  # type: ignore[misc]
         vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope.name
     if throttles:
-        pipeline.check_all(throttles, request, view)
+        check_all(throttles, request, view)
     return list(exchange.claims)
 
 

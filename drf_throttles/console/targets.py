@@ -12,10 +12,10 @@ from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.core.exceptions import ObjectDoesNotExist, ValidationError
 
+from .. import conf
+from ..engine.addresses import counted_as, parse_address
+from ..pipeline.identity import is_address
 from ..stores.base import digest
-from ..throttling import conf
-from ..throttling.addresses import counted_as, parse_address
-from ..throttling.identity import is_address
 from . import figures
 from .models import MAX_TARGET, Kind
 from .scopes import Scope, known_scopes

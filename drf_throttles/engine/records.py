@@ -159,15 +159,6 @@ def closest_of(answers: Sequence[Answer]) -> Answer:
     return answers[0] if len(answers) == 1 else min(answers, key=urgency)
 
 
-def is_closer(answer: Answer, other: Answer) -> bool:
-    """Whether it sorts before the other by `urgency`. For plain admissions that takes no keys."""
-    entry, others = answer.entry, other.entry
-    lead = (others.rule.burst - other.used) - (entry.rule.burst - answer.used)
-    if lead and entry.need == 1 == others.need and not (answer.retry or other.retry):
-        return lead > 0
-    return urgency(answer) < urgency(other)
-
-
 def refunds(answers: Iterable[Answer], cost: int = MAX_COUNT) -> list[Entry]:
     """Entries that give back up to `cost` of each charge. No unit is handed out twice."""
     entries: list[Entry] = []

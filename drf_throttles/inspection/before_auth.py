@@ -16,13 +16,14 @@ from rest_framework.renderers import JSONRenderer
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
-from ..throttling import bodies
+from ..features import request_body
+from ..features.before_auth import EarlyCheck, before_authentication, early_check_of
+from ..pipeline.check import check_all
+from ..pipeline.records import MiddlewareExchange
+from ..pipeline.settle import give_back
+from ..plain_views.stand_ins import anonymous_user
 from ..throttling.base import BaseThrottle, early_classes
-from ..throttling.claim import claim_of
 from ..throttling.combined import wants_before_auth
-from ..throttling.exchange import WatchedExchange
-from ..throttling.pipeline import check_all, give_back
-from ..throttling.plain import anonymous_user
 from .routes import flatten, make_view, mentioned_throttles
 
 logger = logging.getLogger("drf_throttles")
@@ -37,7 +38,7 @@ class _EarlyRequest(Request):
         vars(self).update(_authenticator=None, _user=anonymous_user(), _auth=None)
 
     def _load_stream(self) -> None:
-        self._rewind = bodies.keep(self._request)
+        self._rewind = request_body.keep(self._request)
         super()._load_stream()  # type: ignore[misc]
 
     def put_back(self) -> None:
@@ -68,7 +69,7 @@ def _declared(classes: Any) -> list[Any]:
     return [cls for cls in ours if wants_before_auth(object.__new__(cls))]
 
 
-def check(exchange: WatchedExchange, http_request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
+def check(exchange: MiddlewareExchange, http_request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
     """The view's own error response, if a throttle refuses."""
     view = make_view(callback, http_request.method or "")
     request = _EarlyRequest(http_request)
@@ -80,24 +81,25 @@ def check(exchange: WatchedExchange, http_request: HttpRequest, callback: Any, a
         throttles = list(filter(wants_before_auth, view.get_throttles()))
     except Exception as error:
         throttles = _all_guards(exchange, view, error)
-    exchange.early = True
     try:
-        if waits := check_all(throttles, request, view):
+        with before_authentication(exchange):
+            waits = check_all(throttles, request, view)
+        if waits:
             view.throttled(request, max((wait for wait in waits if wait is not None), default=None))
     except (APIException, Http404, PermissionDenied) as refusal:
         return _answer(view, request, refusal)
     finally:
-        exchange.early = False
         request.put_back()
     return None
 
 
-def _all_guards(exchange: WatchedExchange, view: Any, error: Exception) -> list[Any]:
+def _all_guards(exchange: MiddlewareExchange, view: Any, error: Exception) -> list[Any]:
     """Any that `get_throttles` might have returned. A client may have made it raise, so none can be left out."""
     guards = [cls() for cls in _declared(vars(view).get("throttle_classes", type(view).throttle_classes))]
     declared = set(map(type, flatten(guards, view)))
     named = {type(each): each for each in mentioned_throttles(view) if wants_before_auth(each)}
-    exchange.guessed = guessed = [guard for cls, guard in named.items() if cls not in declared]
+    guessed = [guard for cls, guard in named.items() if cls not in declared]
+    early_check_of(exchange).guessed = set(map(type, guessed))
     for guard in guessed:
         guard.__init__()
     if guessed or not guards:
@@ -105,11 +107,11 @@ def _all_guards(exchange: WatchedExchange, view: Any, error: Exception) -> list[
     return guards + guessed
 
 
-def refund_guesses(exchange: WatchedExchange, status: int) -> None:
+def refund_guesses(exchange: MiddlewareExchange, status: int) -> None:
     """The view did not want these guards, unless the request failed before it could say."""
-    if status not in (400, 401, 403):
-        for claim in filter(None, map(claim_of, exchange.guessed)):
-            give_back(claim)
+    if EarlyCheck in exchange.notes and status not in (400, 401, 403):
+        guessed = early_check_of(exchange).guessed
+        give_back(*(claim for claim in exchange.claims if type(claim.throttle) in guessed))
 
 
 @lru_cache(maxsize=256)

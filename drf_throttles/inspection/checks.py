@@ -10,8 +10,9 @@ from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
-from ..throttling import conf, identity, reading
-from . import class_checks, routes, store_checks
+from .. import conf
+from ..pipeline import identity
+from . import class_checks, class_code, routes, store_checks
 from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
 
 
@@ -52,7 +53,7 @@ def _settings() -> Messages:
 
 def _rates_setting() -> Messages:
     # A class with its own parse_rate may know spellings that we do not.
-    parsers = [cls for cls in routes.subclasses(drf.SimpleRateThrottle) if reading.is_custom(cls, "parse_rate")]
+    parsers = [cls for cls in routes.subclasses(drf.SimpleRateThrottle) if class_code.is_custom(cls, "parse_rate")]
     for scope, rate in api_settings.DEFAULT_THROTTLE_RATES.items():
         if not any(cls.scope == scope or issubclass(cls, drf.ScopedRateThrottle) for cls in parsers):
             yield from check_rate(f"DEFAULT_THROTTLE_RATES[{scope!r}]", rate)

@@ -14,18 +14,21 @@ from django.utils.module_loading import import_string
 from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
+from ..compat.cache import computes_cache
+from ..compat.clashing_names import is_clash, own_cost
+from ..conf import get_settings
 from ..engine.algorithms import Rule
-from ..throttling import compat, identity, reading
-from ..throttling.base import BaseThrottle, SimpleRateThrottle, own_cost
-from ..throttling.claiming import checked_cost
-from ..throttling.conf import get_settings
-from ..throttling.exchange import MIDDLEWARE
-from ..throttling.layers import ON_DRF_VIEW, marks_on
-from ..throttling.marks import MARK, functions_of
-from ..throttling.plain import PlainView
-from ..throttling.plan import READERS, plan_of
-from ..throttling.rates import Limits, function_of, limits_of, use_rate
-from . import routes
+from ..features.registry import ATTRIBUTES
+from ..features.view_options import OPTIONS_MARK, functions_of
+from ..pipeline import identity
+from ..pipeline.claim import checked_cost
+from ..pipeline.plan import plan_of
+from ..pipeline.rates import Limits, function_of, limits_of, use_rate
+from ..pipeline.records import MIDDLEWARE
+from ..plain_views.stand_ins import PlainView
+from ..plain_views.view_limit import ON_DRF_VIEW, marks_on
+from ..throttling.base import BaseThrottle, SimpleRateThrottle
+from . import class_code, routes
 from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
 
 _CALENDAR = re.compile(r"per_calendar|calendar (day|week|month|year)", re.IGNORECASE)
@@ -74,7 +77,7 @@ def _login_guard(name: str) -> Messages:
 def _can_be_planned(throttle: object) -> bool:
     cls = type(throttle)
     return issubclass(cls, SimpleRateThrottle) and not (
-        routes.is_computed(cls, *READERS, "cost") or compat.computes_cache(cls)
+        routes.is_computed(cls, *ATTRIBUTES, "cost") or computes_cache(cls)
     )
 
 
@@ -82,8 +85,7 @@ def fixed_limits(throttle: object) -> Limits:
     """The limits of a throttle that `check_routes` has seen; none where only a request can tell."""
     if not isinstance(throttle, SimpleRateThrottle) or vars(throttle).get("num_requests") is None:
         return Limits((), False)
-    plan = plan_of(throttle)
-    return limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
+    return limits_of(throttle, plan_of(throttle))
 
 
 def calendar_function(throttle: object) -> str | None:
@@ -103,10 +105,10 @@ def calendar_function(throttle: object) -> str | None:
 
 def _unread_scope(route: routes.Route, throttles: list[Any]) -> Messages:
     if not routes.chooses_throttles(route.view) and (scope := getattr(route.view, "throttle_scope", None)):
-        if "throttle_scope" in getattr(route.view, MARK, ()):  # only our classes look there
+        if "throttle_scope" in getattr(route.view, OPTIONS_MARK, ()):  # only our classes look there
             throttles = [throttle for throttle in throttles if isinstance(throttle, BaseThrottle)]
         for throttle in throttles:
-            if getattr(throttle, "scope_attr", "") == "throttle_scope" or "throttle_scope" in reading.words_of(
+            if getattr(throttle, "scope_attr", "") == "throttle_scope" or "throttle_scope" in class_code.words_of(
                 type(throttle)
             ):
                 return
@@ -123,22 +125,27 @@ def _misplaced_decorator(route: routes.Route) -> Messages:
 def _idle_scope(route: routes.Route) -> Messages:
     view = route.view
     for cls in (
-        () if routes.chooses_throttles(view) or reading.is_custom(type(view), "initial") else view.throttle_classes
+        () if routes.chooses_throttles(view) or class_code.is_custom(type(view), "initial") else view.throttle_classes
     ):
         if not (isinstance(cls, type) and issubclass(cls, drf.ScopedRateThrottle) and cls.scope):
             continue
-        if not getattr(view, cls.scope_attr, None) and not reading.is_custom(cls, "allow_request"):
+        if not getattr(view, cls.scope_attr, None) and not class_code.is_custom(cls, "allow_request"):
             message = f"{cls.__name__} limits nothing on {route.name}, which has no {cls.scope_attr}."
             yield say("W012", message, f"Set {cls.scope_attr} on the view, or extend UserRateThrottle instead.")
 
 
 def _own_counting(cls: type) -> Messages:
-    edits = issubclass(cls, SimpleRateThrottle) and (
-        reading.keeps_own_list(cls) or any(map(reading.edits_history, reading.methods_of(cls)))
-    )
-    if edits or reading.counts_in_cache(cls):
+    hint = "Use get_cost, counted_statuses, reset() or the `decided` signal instead."
+    changes = issubclass(cls, SimpleRateThrottle) and class_code.changes_what_counts(cls)
+    if class_code.counts_in_cache(cls) or (changes and not class_code.calls_parent(cls, "allow_request")):
         message = f"{cls.__name__} records requests itself, so it is not atomic, and it fails when the cache is down."
-        yield say("W004", message, "Use get_cost, counted_statuses, reset() or the `decided` signal instead.")
+        yield say("W004", message, hint)
+    elif changes:
+        message = (
+            f"{cls.__name__} edits or skips its history. Each request is charged first and corrected afterwards, "
+            "which takes more store calls, and concurrent requests see the charge before it is corrected."
+        )
+        yield say("W004", message, hint)
 
 
 def _attributes(throttle: SimpleRateThrottle) -> Messages:
@@ -147,10 +154,11 @@ def _attributes(throttle: SimpleRateThrottle) -> Messages:
     if plan.needs_middleware and not plan.meter.guards_login and not has_middleware():
         message = f"{name} acts before authentication or after the response, which needs the middleware."
         yield say("E005", message, _MIDDLEWARE_HINT)
-    if (plan.ban_ms or plan.before_auth) and not identity.proxies_configured(plan.settings):
+    if (plan.options["ban_for"] or plan.options["before_auth"]) and not identity.proxies_configured(plan.settings):
         message = f"{name} ignores forwarded headers, so behind a proxy all clients share its counter."
         yield say("W005", message, PROXY_HINT)
-    for taken in sorted(plan.theirs | ({"cost"} if reading.is_theirs("cost", throttle.cost) else set())):
+    clashes = [attribute for attribute in (*ATTRIBUTES, "cost") if is_clash(throttle, attribute)]
+    for taken in sorted([*clashes, *throttle.drf_throttles_displaced]):
         message = f"{name}.{taken} is not what drf-throttles means by that name, so the limit ignores it."
         yield say("W013", message, "If it is meant for the limit, correct it. If not, rename it or silence this check.")
 
@@ -158,12 +166,12 @@ def _attributes(throttle: SimpleRateThrottle) -> Messages:
 def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: bool) -> Messages:
     if routes.computes_rate(throttle):
         return
-    name, plan = type(throttle).__name__, plan_of(throttle)
+    name = type(throttle).__name__
     try:
         rate = routes.declared_rate(throttle)
     except ImproperlyConfigured as error:
         # Otherwise the view may change the scope, or leave the class out.
-        certain = not routes.chooses_throttles(route.view) and not reading.is_custom(type(route.view), "initial")
+        certain = not routes.chooses_throttles(route.view) and not class_code.is_custom(type(route.view), "initial")
         made = named_in_code and not _tests_classes(route.view) and not isinstance(throttle, drf.ScopedRateThrottle)
         if certain or (made and throttle.scope):
             message = f"{name} on {route.name} has no rate: {error}"
@@ -174,20 +182,19 @@ def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: 
         yield from problems  # a rate from the settings is reported there
     if not problems and not function_of(rate, throttle):
         use_rate(throttle, rate)
-        if (limits := fixed_limits(throttle)).rules and plan.keeps_own_list:
-            compat.require_drfs_features(throttle, plan, limits, own_cost(throttle))
+        fixed_limits(throttle)  # raises if the algorithm cannot enforce the rate
 
 
 def _tests_classes(view: object) -> bool:
     """Whether its `get_throttles` may name a class only in order to leave it out."""
-    codes = list(reading.methods_of(type(view), "get_throttles"))
+    codes = list(class_code.methods_of(type(view), "get_throttles"))
     codes += [inner for code in codes for inner in code.co_consts if inspect.iscode(inner)]
     return any({"isinstance", "issubclass", "type", "__class__", "remove"} & set(code.co_names) for code in codes)
 
 
 def _refusers_after_quota(route: routes.Route, throttles: list[Any]) -> Messages:
     """Without the middleware, a refusal is seen only if a class of ours raises it, or the view's `throttled`."""
-    loops = reading.methods_of(type(route.view), "check_throttles")
+    loops = class_code.methods_of(type(route.view), "check_throttles")
     unseen = any(not {"throttled", "check_throttles"} & set(code.co_names) for code in loops)
     quota = None
     for throttle in throttles:
@@ -221,7 +228,7 @@ def shared_counters(throttles: list[SimpleRateThrottle]) -> Messages:
     seen: dict[object, tuple[str, Rule]] = {}
     for throttle in throttles:
         cls = type(throttle)
-        custom = reading.is_custom(cls, "get_cache_key", "get_identity")
+        custom = class_code.is_custom(cls, "get_cache_key", "get_identity")
         keys = (throttle.scope, throttle.cache_format, (cls.get_cache_key, cls.get_identity) if custom else None)
         for rule in fixed_limits(throttle).rules:
             counter = routes.store_of(throttle), keys, rule.rate.calendar or rule.tag

@@ -9,12 +9,13 @@ from typing import NamedTuple
 from django.core.exceptions import ImproperlyConfigured
 
 from ..engine.rules import rates_of
+from ..features.skipping import counts_method
+from ..pipeline.plan import plan_of
+from ..pipeline.rates import function_of
 from ..stores.base import Store
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.plan import plan_of
-from ..throttling.rates import function_of
-from ..throttling.reading import is_custom
 from . import routes
+from .class_code import is_custom
 
 
 class Limit(NamedTuple):
@@ -75,7 +76,7 @@ def plain_folders(listed: Iterable[Listed]) -> list[str]:
 
 
 def _counts(throttle: object, method: str) -> bool:
-    return not isinstance(throttle, SimpleRateThrottle) or method in (plan_of(throttle).methods or [method])
+    return not isinstance(throttle, SimpleRateThrottle) or counts_method(plan_of(throttle), method)
 
 
 def _describe(throttle: object, name_store: Callable[[Store], str]) -> Limit:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from django.core.checks import CheckMessage, Error, Warning
 
 from ..engine.rules import rates_of
-from ..throttling.rates import function_of, misread
+from ..pipeline.rates import function_of, misread
 
 Messages = Iterator[CheckMessage]
 

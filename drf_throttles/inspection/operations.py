@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
-from ..engine.decision import Decision, answer_of, summarise
+from ..engine.addresses import counted_as, parse_address
+from ..engine.decision import Decision, summarise
 from ..engine.records import PEEK, RESET, Mode
 from ..engine.rules import RateLike
+from ..features.overrides import Action, ByName, Overrides, restore_rate, show_block
 from ..limiter.sandbox import sandbox
-from ..throttling import bans, claiming, compat, logins, pipeline
-from ..throttling.addresses import counted_as, parse_address
+from ..login.classes import LoginAccountThrottle
+from ..login.known_addresses import reset_known_addresses
+from ..pipeline.check import look
+from ..pipeline.claim import claim_for_key
+from ..pipeline.keys import identity_in, key_of, with_networks
+from ..pipeline.plan import plan_of
+from ..pipeline.rates import function_of, limits_of, use_rate
+from ..pipeline.records import Claim, distinct_limits
+from ..pipeline.settle import reset_counters
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim, identity_in, key_of, make_claim
 from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
-from ..throttling.overrides import Action, ByName, restore_rate
-from ..throttling.plan import plan_of
-from ..throttling.rates import function_of, limits_of, use_rate
-from .routes import routes, store_of, subclasses
+from .routes import routes, subclasses
 
 __all__ = ["peek", "reset"]
 
@@ -101,19 +106,17 @@ def _unrouted(scope: str, rate: RateLike) -> list[SimpleRateThrottle]:
 def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key: str | None = None) -> list[Decision]:
     if identity is not None and key is not None:
         raise TypeError("Give an identity or a key, not both.")
-    found: dict[Hashable, Decision] = {}  # classes may share a counter
+    claims = []
     for throttle in throttles:
-        counted = _key(throttle, identity) if key is None else compat.counted_text(key)
-        if mode is RESET and isinstance(throttle, logins.LoginAccountThrottle):
-            logins.reset_known_addresses(throttle, identity_in(counted, throttle))
+        counted = _key(throttle, identity) if key is None else with_networks(key)
+        if mode is RESET and isinstance(throttle, LoginAccountThrottle):
+            reset_known_addresses(throttle, identity_in(counted, throttle))
         for claim in _claims(mode, throttle, counted, identity):
             if mode is RESET:
-                claim.ask(RESET, bans.all_entries(claim))
-            pipeline.look([claim])
-            for limit in claim.decision.limits:
-                entry = answer_of(limit).entry
-                found[claim.store, entry.key, entry.rule.tag, entry.rule.limit, entry.rule.burst] = limit
-    return list(found.values())
+                reset_counters(claim)
+            look(claim)
+            claims.append(claim)
+    return [Decision(answer, claim.scope) for claim, answer in distinct_limits(claims)]
 
 
 def _key(throttle: SimpleRateThrottle, identity: object) -> str:
@@ -128,18 +131,18 @@ def _key(throttle: SimpleRateThrottle, identity: object) -> str:
 
 def _claims(mode: Mode, throttle: SimpleRateThrottle, key: str, identity: object) -> Iterator[Claim]:
     plan = plan_of(throttle)
-    if mode is RESET and plan.keeps_own_list:
-        compat.cache_of(throttle).delete(plan.salt + key)
-    choices = [limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)]
-    override = claiming.override_for(throttle, plan, ByName(identity), key)
+    choices = [limits_of(throttle, plan)]
+    overrides = plan.feature(Overrides)
+    override = overrides.find(throttle, ByName(identity), key) if overrides else None
     if override and override.rate:  # a reset also clears what was used before the override
-        changed = limits_of(throttle, plan.algorithm, plan.settings.ALGORITHM, None, None)
+        changed = limits_of(throttle, plan)
         choices = [*choices, changed] if mode is RESET else [changed]
         restore_rate(throttle)
     elif override and override.action is Action.EXEMPT and mode is not RESET:
         return
     for limits in choices:
         if limits.rules:
-            claim = make_claim(throttle, plan, store_of(throttle), key, limits, 1, 0)
-            claiming.prepare_peek(claim, override)
+            claim = claim_for_key(throttle, plan, key, limits)
+            if override and override.action is Action.BLOCK:
+                show_block(claim, override)
             yield claim

@@ -16,15 +16,16 @@ from django.utils.functional import LazyObject, cached_property
 from django.utils.module_loading import import_string
 from rest_framework import throttling as drf
 
+from ..features.view_options import apply_options_of
+from ..pipeline import claim
+from ..pipeline.plan import plan_of
+from ..plain_views.stand_ins import PlainView
+from ..plain_views.targets import method_target, target_of
+from ..plain_views.view_limit import Mark, marks_on
 from ..stores.base import Store
-from ..throttling import compat
 from ..throttling.base import BaseThrottle, SimpleRateThrottle
 from ..throttling.combined import CombinedThrottle, members_of
-from ..throttling.layers import Mark, marks_on, method_target, target_of
-from ..throttling.marks import apply_marks_for
-from ..throttling.plain import PlainView
-from ..throttling.plan import plan_of
-from ..throttling.reading import custom_bases, is_custom
+from .class_code import custom_bases, is_custom
 
 T = TypeVar("T")
 
@@ -105,15 +106,15 @@ def _plain_methods(callback: Any) -> list[str]:
 def plain_view(callback: Any, method: str) -> PlainView | None:
     """The `throttle_view`s that a request passes, each the `inner` of the one before. None if there are none."""
     target = target_of(callback)
-    marks = [Mark(layer, known or target) for layer, known in marks_on(callback)]
+    marks = [Mark(limit, known or target) for limit, known in marks_on(callback)]
     if cls := getattr(callback, "view_class", None):
         handler = "get" if method == "HEAD" and not hasattr(cls, "head") else method.lower()
         for name in ("dispatch", handler):
             found = [mark for base in cls.__mro__ for mark in marks_on(vars(base).get(name))]
-            marks += [Mark(mark.layer, method_target(cls, name)) for mark in found]
+            marks += [Mark(mark.limit, method_target(cls, name)) for mark in found]
     view = None
-    for layer, known in reversed(dict.fromkeys(marks)):
-        inner, view = view, layer.set_up(PlainView(target.name), known or target)
+    for limit, known in reversed(dict.fromkeys(marks)):
+        inner, view = view, limit.set_up(PlainView(target.name), known or target)
         view.inner = inner
     return view
 
@@ -128,7 +129,7 @@ def make_view(callback: Any, method: str) -> Any:
         view.action = "metadata" if method.lower() == "options" else view.action_map.get(method.lower())
     elif hasattr(view, "get") and not hasattr(view, "head"):
         view.head = view.get
-    apply_marks_for(view, method)
+    apply_options_of(view, method)
     return view
 
 
@@ -199,7 +200,7 @@ def flatten(throttles: Any, view: Any) -> list[Any]:
 
 
 def store_of(throttle: SimpleRateThrottle) -> Store:
-    return compat.store_of(throttle, plan_of(throttle))
+    return claim.store_of(throttle, plan_of(throttle))
 
 
 def is_left_on_drf(throttle: Any) -> bool:

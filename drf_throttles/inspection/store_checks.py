@@ -8,6 +8,7 @@ from typing import Any
 from django.core.checks import CheckMessage
 from django.db import connections
 
+from ..compat.cache import cache_of
 from ..engine.grammar import DAY
 from ..stores.base import Store
 from ..stores.cas import CasStore
@@ -18,7 +19,6 @@ from ..stores.redis.client import ClientStore
 from ..stores.redis.faults import Fault, fault_of
 from ..stores.redis.survey import Findings, survey
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.compat import cache_of
 from .class_checks import calendar_function, fixed_limits
 from .messages import Messages, say
 from .routes import store_of

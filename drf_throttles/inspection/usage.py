@@ -13,15 +13,14 @@ from rest_framework.request import Request
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView
 
-from ..engine.decision import Decision, answer_of
-from ..throttling import reading
+from ..engine.decision import Decision
+from ..pipeline.check import check_all
+from ..pipeline.records import REFUSED, WAIVED, Claim, Exchange, attach, distinct_limits, exchange_of
+from ..plain_views.stand_ins import AnonymousRequest, as_drf_request
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim
 from ..throttling.classes import ScopedRateThrottle
 from ..throttling.combined import CombinedThrottle, wants_before_auth
-from ..throttling.exchange import Exchange, attach, exchange_of
-from ..throttling.pipeline import check_all
-from ..throttling.plain import AnonymousRequest, as_drf_request
+from . import class_code
 from .operations import routed_throttles
 
 __all__ = ["decisions", "usage"]
@@ -36,7 +35,8 @@ def decisions(request: HttpRequest | Request) -> list[Decision]:
 
 def enforced_on(request: HttpRequest | Request) -> list[Claim]:
     # The login guard's figures tell of other people's attempts, so they show only as the reason for a refusal.
-    return [claim for claim in exchange_of(request).claims if claim.refused or not claim.plan.meter.guards_login]
+    claims = exchange_of(request).claims
+    return [claim for claim in claims if claim.verdict is REFUSED or not claim.plan.meter.guards_login]
 
 
 def usage(
@@ -47,12 +47,8 @@ def usage(
 
 
 def limits_in(claims: Iterable[Claim]) -> list[Decision]:
-    found: dict[object, Decision] = {}  # classes may share a counter
-    for claim in claims:
-        for limit in () if claim.plan.shadow or claim.waived else claim.decision.limits:
-            entry = answer_of(limit).entry
-            found[claim.store, entry.key, entry.rule.tag, entry.rule.limit] = limit
-    return list(found.values())
+    enforced = [claim for claim in claims if claim.plan.enforces and claim.verdict is not WAIVED]
+    return [Decision(answer, claim.scope) for claim, answer in distinct_limits(enforced)]
 
 
 def look_up(request: HttpRequest | Request, throttles: Iterable[type] | None, scopes: Iterable[str]) -> list[Claim]:
@@ -73,20 +69,29 @@ def _can_be_looked_at(cls: object) -> bool:
     if isinstance(cls, str) or not callable(cls):
         raise TypeError(f"throttles must be a list of throttle classes, but holds {cls!r}.")
     ours = (SimpleRateThrottle, CombinedThrottle)  # others would charge
-    return isinstance(cls, type) and issubclass(cls, ours) and not reading.charges_by_itself(cls)
+    return isinstance(cls, type) and issubclass(cls, ours) and not class_code.charges_by_itself(cls)
+
+
+class Peek(Exchange):
+    """Stands in for a request's own exchange while its limits are looked up."""
+
+    def __init__(self) -> None:
+        super().__init__(peeking=True)
+
+    def may_ask(self, cls: type) -> bool:
+        return _can_be_looked_at(cls)
 
 
 def _look(throttles: list[Any], request: Request, view: object) -> list[Claim]:
-    claims = [claim for claim in _peek(throttles, request, view) if not claim.plan.before_auth]
+    claims = [claim for claim in _peek(throttles, request, view) if not claim.plan.options["before_auth"]]
     if guards := list(filter(wants_before_auth, throttles)):  # they count every request as anonymous
         anonymous = AnonymousRequest(request._request)  # noqa: SLF001
-        claims += [claim for claim in _peek(guards, anonymous, view) if claim.plan.before_auth]
+        claims += [claim for claim in _peek(guards, anonymous, view) if claim.plan.options["before_auth"]]
     return claims
 
 
 def _peek(throttles: list[Any], request: Request, view: object) -> list[Claim]:
-    real, peeking = exchange_of(request), Exchange()
-    peeking.peeking = True
+    real, peeking = exchange_of(request), Peek()
     attach(request, peeking)
     try:
         check_all(throttles, request, view)

@@ -9,13 +9,13 @@ from typing import Any
 
 from django.apps import apps
 
+from ..conf import get_settings
 from ..console import figures, overrides
 from ..console.models import Kind, Override, database
 from ..console.scopes import scope_named
 from ..console.targets import EVERYONE, targets_of, user_named
 from ..engine.rates import Rate
-from ..throttling.conf import get_settings
-from ..throttling.overrides import Action
+from ..features.overrides import Action
 from .text import Report, columns
 
 _ACTIONS = {"block": Action.BLOCK, "exempt": Action.EXEMPT, "set-rate": Action.RATE}

@@ -9,7 +9,7 @@ from functools import lru_cache
 from ipaddress import ip_network
 from operator import itemgetter
 
-from ..throttling.addresses import X_FORWARDED_FOR, Client, Networks, client_of, counted_as, parse_address
+from ..engine.addresses import X_FORWARDED_FOR, Client, Networks, client_of, counted_as, parse_address
 from .formats import Request
 from .text import ReplayError, share
 

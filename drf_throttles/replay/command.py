@@ -33,7 +33,7 @@ def handle(options: Mapping[str, Any], stdout: Output, stderr: Output) -> None:
     from django.core.exceptions import ImproperlyConfigured
     from django.core.management.base import CommandError
 
-    from ..throttling.conf import get_settings
+    from ..conf import get_settings
     from .project import Project
 
     try:

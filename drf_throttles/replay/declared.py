@@ -16,15 +16,19 @@ from rest_framework import throttling as drf
 from rest_framework.permissions import AllowAny
 
 from ..engine.rules import rates_of
+from ..features.bans import Bans
+from ..features.final_cost import FinalCost
+from ..features.skipping import counts_method
 from ..inspection import routes
+from ..inspection.class_code import is_custom
+from ..pipeline.claim import checked_cost
+from ..pipeline.plan import plan_of
+from ..pipeline.rates import Limits, function_of, limits_of, use_rate
+from ..pipeline.records import Plan
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claiming import checked_cost
 from ..throttling.classes import GlobalRateThrottle
 from ..throttling.combined import CombinedThrottle
 from ..throttling.metered import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle
-from ..throttling.plan import Plan, plan_of
-from ..throttling.rates import Limits, function_of, limits_of, use_rate
-from ..throttling.reading import is_custom
 
 _NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates for them with --path and --rate."
 _NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
@@ -50,7 +54,7 @@ class Limit:
     plan: Plan
     limits: Limits
     cost: int
-    party: object  # the CombinedThrottle that it belongs to, if any
+    combination: object  # the CombinedThrottle that it belongs to, if any
     stage: int  # a request that one stage refuses does not reach the next
     anonymous_only: bool
     counts_everyone: bool
@@ -84,7 +88,7 @@ class Declared:
         cls = type(view)
         if routes.chooses_throttles(view):
             self._assume(_CHOOSES, cls.__name__)
-        limits = [self._limit(throttle, party, view, method) for throttle, party in _throttles(view)]
+        limits = [self._limit(throttle, combination, view, method) for throttle, combination in _throttles(view)]
         chooses = is_custom(cls, "get_permissions") or routes.is_computed(cls, "permission_classes")
         guarded = chooses or any(each is not AllowAny for each in view.permission_classes)
         return Endpoint(tuple(filter(None, limits)), guarded)
@@ -92,10 +96,12 @@ class Declared:
     def _plain_limits(self, callback: Any, method: str) -> Iterator[Limit | None]:
         view, depth = routes.plain_view(callback, method), 0
         while view:
-            yield from (self._limit(throttle, party, view, method, depth) for throttle, party in _throttles(view))
+            yield from (
+                self._limit(throttle, combination, view, method, depth) for throttle, combination in _throttles(view)
+            )
             view, depth = view.inner, depth + 1
 
-    def _limit(self, throttle: Any, party: object, view: object, method: str, depth: int = 0) -> Limit | None:
+    def _limit(self, throttle: Any, combination: object, view: object, method: str, depth: int = 0) -> Limit | None:
         cls = type(throttle)
         if isinstance(throttle, (BandwidthRateThrottle, RecordRateThrottle, ConcurrencyThrottle)):
             self._assume(_NO_MEASURE, cls.__name__)
@@ -106,9 +112,9 @@ class Declared:
         ours = throttle if isinstance(throttle, SimpleRateThrottle) else object.__new__(_LeftOnDrf)
         plan = plan_of(ours)
         use_rate(ours, rate)
-        if rate is None or (plan.methods and method not in plan.methods):
+        if rate is None or not counts_method(plan, method):
             return None
-        limits = limits_of(ours, plan.algorithm, plan.settings.ALGORITHM, None, view)
+        limits = limits_of(ours, plan, None, view)
         if not limits.rules:
             return None
 
@@ -125,17 +131,24 @@ class Declared:
         return Limit(
             scope=Scope(str(throttle.scope or cls.__name__), text),
             key=f"{throttle.scope} {throttle.cache_format} {id(cls) if own_key else ''}",
-            plan=replace(plan, settles=False),  # in a replay, no request is ever in flight
+            plan=_for_replay(plan),
             limits=limits,
             cost=checked_cost(ours, SimpleRateThrottle.get_cost(ours, None, view)) if priced else 1,  # type: ignore[arg-type]
-            party=party,
-            stage=2 * depth + (not plan.before_auth),
+            combination=combination,
+            stage=2 * depth + (not plan.options["before_auth"]),
             anonymous_only=isinstance(throttle, drf.AnonRateThrottle),
             counts_everyone=isinstance(throttle, GlobalRateThrottle),
         )
 
     def _assume(self, note: str, name: str) -> None:
         self.assumed.setdefault(note, set()).add(name)
+
+
+def _for_replay(plan: Plan) -> Plan:
+    """No request is ever in flight in a replay, and of the features only those that change the count may run."""
+    features = [feature for feature in plan.features if isinstance(feature, (FinalCost, Bans))]
+    on_claim, on_answers = [each.on_claim for each in features], [each.on_answers for each in features]
+    return replace(plan, settles=False, on_claim=on_claim, on_answers=on_answers, on_final=())
 
 
 class _LeftOnDrf(SimpleRateThrottle):
@@ -148,8 +161,8 @@ def _throttles(view: Any) -> Iterator[tuple[Any, object]]:
     for cls in () if routes.is_computed(type(view), "throttle_classes") else view.throttle_classes:
         if isinstance(cls, type):
             throttle: object = object.__new__(cls)
-            party = throttle if isinstance(throttle, CombinedThrottle) else None
-            yield from ((member, party) for member in routes.flatten([throttle], view))
+            combination = throttle if isinstance(throttle, CombinedThrottle) else None
+            yield from ((member, combination) for member in routes.flatten([throttle], view))
 
 
 def _callback(path: str) -> object:

@@ -13,9 +13,9 @@ from typing import Any
 from urllib.parse import unquote
 from zoneinfo import ZoneInfo
 
+from ..engine.addresses import MAX_HOPS
 from ..engine.algorithms import ALGORITHMS, Rule
 from ..engine.rules import rates_of, rules_of
-from ..throttling.addresses import MAX_HOPS
 from .custom import format_of
 from .formats import Format
 from .text import ReplayError, printable

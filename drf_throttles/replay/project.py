@@ -10,14 +10,17 @@ from typing import NamedTuple
 
 from django.conf import settings
 
+from ..conf import get_settings
 from ..engine.records import CHARGE, MICROS, admitted
+from ..features.overrides import installed_console
+from ..pipeline.check import charge_together
+from ..pipeline.claim import fill_claim
+from ..pipeline.decide import decide
+from ..pipeline.identity import num_proxies
+from ..pipeline.records import WHOLE_REQUEST, Claim, Exchange
+from ..pipeline.settle import give_back
 from ..stores.memory import MemoryStore
-from ..throttling import bans, pipeline
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.claim import Claim, make_claim
-from ..throttling.conf import get_settings
-from ..throttling.identity import num_proxies
-from ..throttling.overrides import installed_console
 from .clients import Clients
 from .counting import Hits, Tally
 from .declared import Declared, Limit, Scope
@@ -84,8 +87,10 @@ class Project:
             self.unlimited += 1
         elif endpoint.has_permissions and status in _DENIED:
             self.denied += 1
-            limits = tuple(limit for limit in limits if limit.plan.before_auth)
-        asks = len(status) == 3 and status.isdecimal() and any(limit.plan.counted_statuses for limit in limits)
+            limits = tuple(limit for limit in limits if limit.plan.options["before_auth"])
+        asks = (
+            len(status) == 3 and status.isdecimal() and any(limit.plan.options["counted_statuses"] for limit in limits)
+        )
         return _Kind(limits, int(status) if asks else None) if limits else None
 
     def _is_exempt(self, peer: str, forwarded: str | None) -> bool:
@@ -105,7 +110,7 @@ class Project:
                 for limit in limits:
                     if limit.counts_everyone:
                         counted_by.append((limit, everyone))
-                    elif user is None or limit.plan.before_auth:
+                    elif user is None or limit.plan.options["before_auth"]:
                         counted_by.append((limit, address))
                     elif not limit.anonymous_only:
                         counted_by.append((limit, user))
@@ -174,6 +179,7 @@ class _Server:
     def __init__(self) -> None:
         self.now = 0
         self.store = MemoryStore(lambda: self.now, capacity=sys.maxsize)
+        self.exchange = Exchange()
         self.throttle = object.__new__(SimpleRateThrottle)
         self.throttle.timer = lambda: self.now / MICROS
 
@@ -187,35 +193,38 @@ class _Server:
         for number in sorted({limit.stage for limit, _ in counted_by}):
             if not refusing:
                 stage = [pair for pair in counted_by if pair[0].stage == number]
-                claims = [self._claim(limit, client, stage) for limit, client in stage]
-                pipeline.decide(claims, CHARGE)
+                claims = self._claims(stage)
+                decide(claims, CHARGE)
                 for (limit, client), claim in zip(stage, claims, strict=True):
                     asked.append((limit, client, claim))
-                    if not limit.plan.shadow and not admitted(claim.answers):
+                    if limit.plan.enforces and not admitted(claim.answers):
                         refusing.append(limit)
         status = 429 if refusing else status
         for limit, client, claim in asked:
             plan = limit.plan
-            falls = limit.party is not None and any(other.party is limit.party for other in refusing)
-            if plan.shadow and falls:  # a combination that refuses does not ask its shadows
-                pipeline.give_back(claim)
+            falls = limit.combination is not None and any(other.combination is limit.combination for other in refusing)
+            if not plan.enforces and falls:  # a combination that refuses does not ask its shadows
+                give_back(claim)
                 continue
-            if plan.ban_ms:
-                bans.start_ban(claim)
+            for on_answers in plan.on_answers:
+                on_answers(claim)
             if not admitted(claim.answers):
                 yield limit, client, True
                 continue
-            uncounted = status and plan.counted_statuses and status not in plan.counted_statuses
-            if uncounted or falls or (refusing and claim.spared):
-                pipeline.give_back(claim)
+            statuses = plan.options["counted_statuses"]
+            uncounted = status and statuses and status not in statuses
+            if uncounted or falls or (refusing and claim.all_or_none is WHOLE_REQUEST):
+                give_back(claim)
             yield limit, client, False
 
-    def _claim(self, limit: Limit, client: int, stage: list[tuple[Limit, int]]) -> Claim:
-        need = limit.cost or int(limit.plan.has_final_cost)
-        claim = make_claim(
-            self.throttle, limit.plan, self.store, f"{limit.key} {client}", limit.limits, need, limit.cost
-        )
-        if limit.party and not limit.plan.shadow:
-            claim.party = limit.party
-            claim.spared |= any(other.limits.has_calendar for other, _ in stage if other.party is limit.party)
-        return claim
+    def _claims(self, stage: list[tuple[Limit, int]]) -> list[Claim]:
+        claims = []
+        combinations: dict[object, list[Claim]] = {}
+        for limit, client in stage:
+            claims.append(claim := Claim(self.throttle, limit.plan, None, None, self.exchange))
+            fill_claim(claim, self.store, f"{limit.key} {client}", limit.limits, limit.cost)
+            if limit.combination and limit.plan.enforces:
+                combinations.setdefault(id(limit.combination), []).append(claim)
+        for members in combinations.values():
+            charge_together(members, members)
+        return claims

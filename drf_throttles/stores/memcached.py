@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 from ..engine.errors import StoreUnavailable
+from ..engine.signatures import signature_of
 from .cas import CasNode
 from .pool import Idle
 
@@ -80,7 +80,7 @@ class PymemcacheNode(MemcachedNode):
         import pymemcache
 
         self._outages = (OSError, pymemcache.MemcacheServerError, pymemcache.MemcacheUnknownError)
-        accepted = inspect.signature(pymemcache.Client).parameters
+        accepted = signature_of(pymemcache.Client).parameters
         settings = {key: value for key, value in options.items() if key in accepted}
         settings.update(serde=None, serializer=None, deserializer=None, ignore_exc=False, default_noreply=False)
         settings.update(connect_timeout=self._timeout, timeout=self._timeout, no_delay=True)

@@ -1,41 +1,76 @@
-"""`BaseThrottle` and `SimpleRateThrottle`: DRF's interface, as a face on the pipeline."""
+"""`BaseThrottle` and `SimpleRateThrottle`: DRF's interface, in front of the pipeline."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 from weakref import WeakSet
 
 from rest_framework import throttling as drf
 from rest_framework.request import Request
 
+from ..compat import built_in, clashing_names
+from ..compat.cache import CacheAttribute, adopt_cache, cache_of
+from ..compat.clashing_names import DisplacedCost, is_theirs, own_cost
+from ..compat.drf_list import CarryOver
+from ..compat.history import HistoryAttribute, history_of
+from ..compat.inherited_attributes import RatesAttribute, drf_parents
+from ..compat.own_methods import wrap_own_methods
+from ..compat.own_success import OwnSuccess
+from ..conf import get_settings
+from ..engine.addresses import counted_as
 from ..engine.decision import Decision
-from ..engine.records import CHARGE, MICROS, NEVER, closest_of
+from ..engine.records import MICROS, NEVER, closest_of
 from ..engine.rules import EXEMPTED
-from . import around, compat, lineup, pipeline, reading, routine
-from .claim import claim_of, counted_identity, key_of
-from .conf import get_settings
-from .identity import client_ident
-from .parents import Throttle
-from .rates import Pair, bad_rate, pair_of, pair_of_text
+from ..features import final_cost
+from ..features.registry import ATTRIBUTES, FEATURES, ThrottleWithOptions
+from ..features.view_options import apply_view_options
+from ..pipeline.check import check
+from ..pipeline.identity import client_ident
+from ..pipeline.keys import key_of
+from ..pipeline.rates import Pair, bad_rate, pair_of, pair_of_text
+from ..pipeline.records import claim_of
+from ..pipeline.throttle import Throttle
 
 if TYPE_CHECKING:
-    from django.http.response import HttpResponseBase
     from rest_framework.views import APIView
 
-# With none of these, the middleware need not ask any view's get_throttles() ahead of time.
+# The classes that have `before_auth`. With none, the middleware need not ask any view's get_throttles() early.
 early_classes: WeakSet[type] = WeakSet()
 
 
 class BaseThrottle(drf.BaseThrottle):
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    """DRF's base class, with a `get_ident` that follows our proxy settings."""
+
+    def __init_subclass__(cls, drf_throttles_built_in: bool = False, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        if drf_throttles_built_in:
+            built_in.register(cls)
         if getattr(cls, "before_auth", False):
             early_classes.add(cls)
-        around.wrap_own_methods(cls)
+        wrap_own_methods(cls, BaseThrottle)
 
     def get_ident(self, request: Request) -> Any:
         """The client's address as text; None if there is none."""
-        return client_ident(request.META, get_settings(), trust_any_header=True)
+        # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
+        source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
+        if not isinstance(self, ThrottleWithOptions):
+            return client_ident(source.META, get_settings(), trust_any_header=True)
+        if self.drf_throttles_stand_in:
+            return self.drf_throttles_stand_in
+        # A forged header could dodge a guard on logins, or get someone else banned.
+        is_guard = (self.ban_for or self.before_auth) and _is_guard(self)
+        ident = client_ident(source.META, get_settings(), not is_guard)
+        if ident and ":" in ident:
+            self.drf_throttles_address = ident
+        return ident
+
+
+built_in.register(BaseThrottle)
+
+
+def _is_guard(throttle: ThrottleWithOptions) -> bool:
+    return any(value and not is_theirs("", value) for value in (throttle.ban_for, throttle.before_auth))
 
 
 class _Decision:
@@ -46,54 +81,17 @@ class _Decision:
         return claim.decision if claim and claim.answers else None
 
 
-class _History:
-    """`throttle.history`: the times of the calls that count, newest first. The first read costs a store call."""
-
-    def __get__(self, throttle: Throttle | None, owner: type) -> Any:
-        if throttle is None:
-            return self
-        claim, (holder, times) = claim_of(throttle), vars(throttle).get("history", (None, None))
-        if claim is not None and (holder is not claim or times is None):
-            self.__set__(throttle, times := compat.history_of(claim) or compat.lapsed(claim))
-        if times is None:
-            raise AttributeError("history")
-        return times
-
-    def __set__(self, throttle: Throttle, times: list[float]) -> None:
-        vars(throttle)["history"] = claim_of(throttle), times
-
-
-class SimpleRateThrottle(BaseThrottle, Throttle):
+# BaseThrottle comes last, as it does in DRF, so that a mixin which extends it has the same place among the bases.
+class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_in=True):
     """Set `scope` or `rate`, and override `get_identity` or `get_cache_key`."""
 
-    THROTTLE_RATES: Any = compat.RatesAttribute()
+    THROTTLE_RATES: Any = RatesAttribute()
+    cache: Any = CacheAttribute()
     decision: Decision | None = _Decision()  # type: ignore[assignment]
-    history: list[float] = _History()  # type: ignore[assignment]
+    history: list[float] = HistoryAttribute()  # type: ignore[assignment]
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        for name, member in reading.hidden_by_ours(cls):
-            setattr(cls, name, member)
-        super().__init_subclass__(**kwargs)
-        cls.drf_throttles_plans, cls.drf_throttles_routines = [], {}
-        cls.drf_throttles_hooks = reading.displaced_hooks(cls)
-        cls.drf_throttles_parents = compat.parents_of(cls)
-        compat.adopt_cache(cls)
-
-    @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return pipeline.check(self, request, view, routine.claim)
-
-    def get_ident(self, request: Request) -> Any:
-        if self.drf_throttles_stand_in:
-            return self.drf_throttles_stand_in
-        # A forged header could dodge a login guard, or get someone else banned.
-        guarded = (self.ban_for or self.before_auth) and _is_guard(self)
-        # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
-        source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
-        ident = client_ident(source.META, get_settings(), not guarded)
-        if ident and ":" in ident:
-            self.drf_throttles_address = ident
-        return ident
+        return check(self, request, view)
 
     def get_identity(self, request: Request, view: APIView) -> Any:
         """Whom to count this request against, or EXEMPTED. None counts it by address."""
@@ -103,17 +101,13 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
         return cache_key(SimpleRateThrottle, self, request, view)
 
     def get_cost(self, request: Request, view: APIView) -> int:
+        """The units to charge: the view's `throttle_cost`, or else the class's `cost`."""
         cost = getattr(view, "throttle_cost", None)
-        if cost is not None and not reading.is_theirs("throttle_cost", cost):
+        if cost is not None and not is_theirs("throttle_cost", cost):
             return cost  # type: ignore[no-any-return]
         return self.cost if type(self.cost) is int else own_cost(self)
 
-    def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
-        """What the request turned out to cost. Overriding this needs the middleware."""
-        claim = claim_of(self)
-        return claim.entries[0].cost if claim else own_cost(self)
-
-    vars(get_final_cost)["is_default"] = True
+    get_final_cost = final_cost.get_final_cost
 
     def parse_rate(self, rate: Any) -> Pair:
         try:
@@ -122,50 +116,80 @@ class SimpleRateThrottle(BaseThrottle, Throttle):
             raise bad_rate(self, error) from error
 
     def throttle_success(self) -> bool:
-        claim = claim_of(self)
-        if claim is None or not claim.answers:  # a subclass that keeps its own history
+        claim = self.drf_throttles_claim
+        if claim is None:  # an own `allow_request` that never reaches ours keeps DRF's list
             return super().throttle_success()
-        if claim.recording:
-            claim.recording = False
-        else:  # as in DRF, each further call records the request again
-            claim.ask(CHARGE, [answer.entry.asking(0, answer.entry.cost) for answer in claim.answers])
-        vars(self).pop("history", None)
+        if claim.verdict is not None:  # called by a subclass. The pipeline's own call has nothing left to record
+            history_of(claim).record()
         return True
 
     def wait(self) -> float | None:
         claim = claim_of(self)
-        if claim is None or not claim.answers:  # a subclass that keeps its own history
+        if claim is None or not claim.answers:
             return super().wait() if hasattr(self, "history") else None
         answer = closest_of(claim.answers)
         rule = answer.entry.rule
-        if not answer.retry:  # as in DRF: the pace at which the rest would last
+        if not answer.retry:  # as in DRF: the pace at which what is left would last
             return (answer.reset or rule.period) / MICROS / (answer.remaining + 1)
         if not rule.burst:
             return answer.reset / MICROS
         return None if answer.retry == NEVER else answer.retry / MICROS
 
+    # The rest connects the class to the pipeline. `pipeline/throttle.py` says what each part is for.
 
-SimpleRateThrottle.cache = compat.CacheAttribute()
+    drf_throttles_features = (*FEATURES, DisplacedCost, CarryOver, OwnSuccess)
+    drf_throttles_attributes = ATTRIBUTES
+    drf_throttles_displaced: ClassVar[Mapping[str, Callable[..., Any]]] = {}  # see `displaced_hooks`
+    drf_throttles_parents: ClassVar[object] = drf.SimpleRateThrottle  # see `drf_parents`
+
+    drf_throttles_find_cache = cache_of
+    drf_throttles_is_clash = clashing_names.is_clash
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name, member in list(clashing_names.hidden_by_ours(cls)):
+            setattr(cls, name, member)
+        if cls.before_auth:
+            early_classes.add(cls)
+        cls.drf_throttles_plans = []
+        cls.drf_throttles_displaced = clashing_names.displaced_hooks(cls)
+        cls.drf_throttles_parents = drf_parents(cls)
+        adopt_cache(cls)
+
+    @classmethod
+    def drf_throttles_has_our_check(cls) -> bool:
+        return cls.allow_request is OUR_CHECK
+
+    @classmethod
+    def drf_throttles_overrides(cls, *names: str) -> bool:
+        return built_in.overrides(cls, *names)
+
+    def drf_throttles_members(self, request: Any, view: Any) -> Sequence[Throttle]:
+        apply_view_options(view, request)
+        return (self,)
+
+    def drf_throttles_hook(self, name: str) -> Callable[..., Any]:
+        ours = self.drf_throttles_displaced.get(name)
+        hook: Callable[..., Any] = ours.__get__(self) if ours else getattr(self, name)
+        return hook
 
 
-def cache_key(cls: type[SimpleRateThrottle], self: SimpleRateThrottle, request: Request, view: APIView) -> str | None:
-    """The key of `cls`, also for an unrelated class that has borrowed its `get_cache_key`."""
-    if not isinstance(self, cls):
-        return _borrowed_key(cls, self, request, view)
-    hook = self.drf_throttles_hooks and self.drf_throttles_hooks.get("get_identity")
-    identity = hook(self, request, view) if hook else self.get_identity(request, view)
-    return None if identity is EXEMPTED else key_of(self, counted_identity(self, identity, request))
+OUR_CHECK = SimpleRateThrottle.allow_request  # as it is before any test patches it
 
 
-def _borrowed_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: APIView) -> str | None:
-    identity = cls.get_identity(self, request, view)
-    return None if identity is EXEMPTED else key_of(self, identity)
-
-
-def own_cost(throttle: Throttle) -> int:
-    cost = throttle.cost
-    return 1 if type(cost) is not int and reading.is_theirs("cost", cost) else cost
-
-
-def _is_guard(throttle: Throttle) -> bool:
-    return any(value and not reading.is_theirs("", value) for value in (throttle.ban_for, throttle.before_auth))
+def cache_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: APIView) -> str | None:
+    """What `cls.get_cache_key` returns for this throttle: its identity, in its `cache_format`."""
+    if not isinstance(self, cls):  # an unrelated class has borrowed the method
+        identity = cls.get_identity(self, request, view)
+        return None if identity is EXEMPTED else key_of(self, identity)
+    if self.drf_throttles_displaced:
+        identity = self.drf_throttles_hook("get_identity")(request, view)
+    else:
+        identity = self.get_identity(request, view)
+    if identity is EXEMPTED:
+        return None
+    if identity is None:
+        identity = self.get_ident(request)
+    if identity is self.drf_throttles_address is not None:  # an IPv6 address counts as its network
+        identity, self.drf_throttles_address = counted_as(identity, get_settings().IPV6_PREFIX), None
+    return key_of(self, identity)

@@ -1,17 +1,33 @@
-"""The ready-made throttles, which differ in whom they count."""
+"""The ready-made throttles, which differ in whom they count.
+
+Each repeats the members of DRF's class of the same name, so that they come before a mixin that is listed last.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from rest_framework import throttling as drf
+
 from ..engine.rules import EXEMPTED
-from . import lineup, parents, pipeline, routine
-from .base import SimpleRateThrottle, cache_key
-from .identity import credential_ident
+from ..features.view_options import apply_view_options
+from ..pipeline.check import check
+from ..pipeline.identity import credential_ident
+from .base import OUR_CHECK, SimpleRateThrottle, cache_key
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
     from rest_framework.views import APIView
+
+    # Type checkers get stand-ins, because DRF's stubs allow only text as a rate.
+    class DrfAnon: ...
+
+    class DrfUser: ...
+
+    class DrfScoped: ...
+
+else:
+    DrfAnon, DrfUser, DrfScoped = drf.AnonRateThrottle, drf.UserRateThrottle, drf.ScopedRateThrottle
 
 
 def _user_or_address(self: SimpleRateThrottle, request: Request, view: APIView) -> Any:
@@ -19,8 +35,10 @@ def _user_or_address(self: SimpleRateThrottle, request: Request, view: APIView) 
     return user.pk if user and user.is_authenticated else self.get_ident(request)
 
 
-class AnonRateThrottle(SimpleRateThrottle, parents.Anon):
+class AnonRateThrottle(SimpleRateThrottle, DrfAnon, drf_throttles_built_in=True):
     """Counts anonymous requests per address."""
+
+    scope: str | None = "anon"
 
     def get_identity(self, request: Request, view: APIView) -> Any:
         user = request.user
@@ -30,8 +48,10 @@ class AnonRateThrottle(SimpleRateThrottle, parents.Anon):
         return cache_key(AnonRateThrottle, self, request, view)
 
 
-class UserRateThrottle(SimpleRateThrottle, parents.User):
+class UserRateThrottle(SimpleRateThrottle, DrfUser, drf_throttles_built_in=True):
     """Counts per user, or per address when there is none."""
+
+    scope: str | None = "user"
 
     get_identity = _user_or_address
 
@@ -39,28 +59,50 @@ class UserRateThrottle(SimpleRateThrottle, parents.User):
         return cache_key(UserRateThrottle, self, request, view)
 
 
-class ScopedRateThrottle(SimpleRateThrottle, parents.Scoped):
+class ScopedRateThrottle(SimpleRateThrottle, DrfScoped, drf_throttles_built_in=True):
     """Counts per user or address, at the rate of the view's `throttle_scope`."""
+
+    scope_attr: str = "throttle_scope"
+
+    if not TYPE_CHECKING:
+        __init__ = DrfScoped.__init__
 
     get_identity = _user_or_address
 
     def get_cache_key(self, request: Request, view: APIView) -> str | None:
         return cache_key(ScopedRateThrottle, self, request, view)
 
-    @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return pipeline.check(self, request, view, routine.claim_scoped)
+        self.drf_throttles_prepare(request, view)
+        # On a view with no scope there is nothing to count, but an operator's block still holds.
+        return super().allow_request(request, view) if self.scope else check(self, request, view)
+
+    def drf_throttles_prepare(self, request: Any, view: Any) -> None:
+        apply_view_options(view, request)
+        self.scope = getattr(view, self.scope_attr, None)
+        if self.scope:
+            self.rate = self.get_rate()
+            self.num_requests, self.duration = self.parse_rate(self.rate)
+        else:
+            self.rate = None
+
+    @classmethod
+    def drf_throttles_has_our_check(cls) -> bool:
+        return cls.allow_request is _OUR_SCOPED_CHECK and super().allow_request is OUR_CHECK
 
 
-class BurstRateThrottle(UserRateThrottle):
+_OUR_SCOPED_CHECK = ScopedRateThrottle.allow_request
+
+
+class BurstRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     scope = "burst"
 
 
-class SustainedRateThrottle(UserRateThrottle):
+class SustainedRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     scope = "sustained"
 
 
-class CredentialRateThrottle(UserRateThrottle):
+class CredentialRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Counts per token or API key; without one, per user or address."""
 
     scope = "credential"
@@ -69,7 +111,7 @@ class CredentialRateThrottle(UserRateThrottle):
         return credential_ident(request.auth) or super().get_identity(request, view)
 
 
-class GlobalRateThrottle(SimpleRateThrottle):
+class GlobalRateThrottle(SimpleRateThrottle, drf_throttles_built_in=True):
     """Counts everyone together."""
 
     scope = "global"

@@ -10,29 +10,30 @@ from typing import TYPE_CHECKING, Any
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
+from ..compat.clashing_names import is_theirs
 from ..engine.decision import Decision, summarise
-from . import headers, lineup, pipeline, reading, routine
+from ..features.before_auth import is_early
+from ..features.registry import ATTRIBUTES
+from ..features.view_options import apply_view_options
+from ..pipeline.check import break_off, check, check_all, goes_straight_to_check
+from ..pipeline.headers import publish
+from ..pipeline.plan import plan_of
+from ..pipeline.records import REFUSED, Claim, claim_of, exchange_of
+from ..pipeline.settle import give_back
+from ..pipeline.throttle import Checked, Throttle
 from .base import BaseThrottle, SimpleRateThrottle
-from .claim import Claim, claim_of
-from .classes import BurstRateThrottle, ScopedRateThrottle, SustainedRateThrottle
-from .exchange import Exchange
-from .marks import apply_marks
-from .plan import READERS, plan_of
+from .classes import BurstRateThrottle, SustainedRateThrottle
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
     from rest_framework.views import APIView
 
-_OPTIONS = (*READERS, "cost")
+_OPTIONS = (*ATTRIBUTES, "cost")
 _HANDED_DOWN = (*_OPTIONS, "cache", "timer", "THROTTLE_RATES")
 _handed_down = attrgetter(*_HANDED_DOWN)
-_CLAIMERS: dict[object, pipeline.Claimer] = {
-    SimpleRateThrottle.allow_request: routine.claim,
-    ScopedRateThrottle.allow_request: routine.claim_scoped,
-}
 
 
-class CombinedThrottle(BaseThrottle):
+class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
     """Set `throttles`. Any other attribute set here, such as `methods`, holds for every member."""
 
     throttles: Sequence[type[drf.BaseThrottle]] = ()
@@ -51,81 +52,93 @@ class CombinedThrottle(BaseThrottle):
     timer: Any = None
     THROTTLE_RATES: Any = None
 
-    _ours: Sequence[SimpleRateThrottle] = ()
-    _refusers: Sequence[drf.BaseThrottle] = ()  # of those that are asked by themselves
+    # This request's members, by how they are asked.
+    drf_throttles_sharing: Sequence[SimpleRateThrottle] = ()  # together, in one store call
+    _with_own_check: Sequence[SimpleRateThrottle] = ()  # ours, with an `allow_request` of their own
+    _not_ours: Sequence[drf.BaseThrottle] = ()  # not ours, so their charge cannot be given back
+    _shadows: Sequence[SimpleRateThrottle] = ()
+    _refusers: Sequence[drf.BaseThrottle] = ()
 
-    @lineup.takes_over
     def allow_request(self, request: Request, view: APIView) -> bool:
-        return pipeline.check(self, request, view, CombinedThrottle._claim)
-
-    def _claim(self, request: Any, view: Any, exchange: Exchange, claims: list[Claim]) -> bool:
-        apply_marks(view, request)
-        members = members_of(self)
-        if getattr(exchange, "early", False):
-            members = list(filter(wants_before_auth, members))
-        own: list[Claim] = []
-        ours, loners, shadows = [], [], []
-        for member in members:
-            member.__init__()
-            foreign = not isinstance(member, SimpleRateThrottle)
-            if exchange.peeking and (foreign or reading.charges_by_itself(type(member))):
-                continue
-            if foreign:
-                loners.append(member)
-            elif (plan := plan_of(member)).shadow:
-                shadows.append(member)
-            else:
-                ours.append(member)
-                if (claimer := _CLAIMERS.get(type(member).allow_request)) and not plan.keeps_own_list:
-                    claimer(member, request, view, exchange, own)
-                else:
-                    loners.insert(0, member)  # before the foreign ones, which cannot be refunded
-        self._ours, self._refusers = ours, []
-        spared = any(claim.spared for claim in own)
-        for claim in own:
-            claim.party, claim.spared = self, spared
-        if loners or shadows:
-            return self._ask_in_turn(own, loners, shadows, request, view, exchange)
-        claims += own
-        return True
-
-    def _ask_in_turn(
-        self, own: list[Claim], loners: list[Any], shadows: list[Any], request: Any, view: Any, exchange: Exchange
-    ) -> bool:
-        admitted = False
-        refusers = self._refusers = list[drf.BaseThrottle]()
+        exchange, allowed = exchange_of(request), False
         try:
-            refused = bool(pipeline.conclude(own, exchange))
-            for member in loners:
-                # After a refusal, ask only those whose charge can be taken back, to learn their wait.
-                refundable = member in self._ours and not plan_of(member).keeps_own_list
-                if (refundable or not (refused or refusers)) and not member.allow_request(request, view):
-                    refusers.append(member)
-            admitted = not (refused or refusers)
+            allowed = self._ask_members(request, view)
+        except Exception as error:
+            break_off(exchange, view, error)
+            raise
         finally:
-            if not admitted:
-                pipeline.give_back(*filter(None, map(claim_of, self._ours)))
-                headers.publish(exchange.claims, view)
-        for member in shadows if admitted else ():
-            member.allow_request(request, view)
-        return admitted
+            if not allowed and not exchange.peeking:
+                give_back(*self._claims())
+                publish(exchange.claims, view)
+        if allowed and self._shadows:  # a request that the combination refuses is not counted by its shadows either
+            check_all(self._shadows, request, view)
+        return allowed
+
+    def _ask_members(self, request: Request, view: APIView) -> bool:
+        refusers: list[drf.BaseThrottle] = []
+        self._refusers = refusers
+        if not check(self, request, view):
+            refusers += [claim.throttle for claim in self._claims() if claim.verdict is REFUSED]
+        # Ours are asked even after a refusal, to learn how long to wait.
+        refusers += [member for member in self._with_own_check if not member.allow_request(request, view)]
+        for member in self._not_ours:
+            if not refusers and not member.allow_request(request, view):
+                refusers.append(member)
+        return not refusers
+
+    def _claims(self) -> list[Claim]:
+        return list(filter(None, map(claim_of, [*self.drf_throttles_sharing, *self._with_own_check])))
 
     @property
     def decision(self) -> Decision | None:
-        claims = [claim for claim in map(claim_of, self._ours) if claim and claim.answers]
+        claims = [claim for claim in self._claims() if claim.answers]
         return summarise([limit for claim in claims for limit in claim.decision.limits]) if claims else None
 
     def wait(self) -> float | None:
         """Until all would pass; None if one of ours never can."""
-        claims = filter(None, map(claim_of, self._ours))
-        refusers = [claim.throttle for claim in claims if claim.party is self and claim.refused and not claim.waived]
-        waits = [(member.wait(), claim_of(member)) for member in [*refusers, *self._refusers]]
+        waits = [(member.wait(), claim_of(member)) for member in self._refusers]
         if any(wait is None and claim for wait, claim in waits):
             return None
         return max((wait for wait, _ in waits if wait is not None), default=None)
 
+    @classmethod
+    def drf_throttles_has_our_check(cls) -> bool:
+        return cls.allow_request is _OUR_COMBINED_CHECK
 
-class BurstSustainedRateThrottle(CombinedThrottle):
+    def drf_throttles_members(self, request: Any, view: Any) -> Sequence[Throttle]:
+        """Make the members and sort them. Returns those that share a store call."""
+        apply_view_options(view, request)
+        exchange, members = exchange_of(request), members_of(self)
+        if is_early(exchange):
+            members = list(filter(wants_before_auth, members))
+        sharing, own_check, foreign, shadows = [], [], [], []
+        for member in members:
+            if not exchange.may_ask(type(member)):
+                continue
+            member.__init__()
+            if not isinstance(member, SimpleRateThrottle):
+                foreign.append(member)
+            elif not plan_of(member).enforces:
+                shadows.append(member)
+            elif goes_straight_to_check(member):
+                member.drf_throttles_prepare(request, view)
+                member.drf_throttles_combination = self  # type: ignore[attr-defined]
+                sharing.append(member)
+            else:
+                own_check.append(member)
+        self.drf_throttles_sharing, self._with_own_check, self._not_ours, self._shadows = (
+            sharing,
+            own_check,
+            foreign,
+            shadows,
+        )
+        return sharing
+
+
+_OUR_COMBINED_CHECK = CombinedThrottle.allow_request
+
+
+class BurstSustainedRateThrottle(CombinedThrottle, drf_throttles_built_in=True):
     throttles = (BurstRateThrottle, SustainedRateThrottle)
 
 
@@ -137,7 +150,7 @@ def members_of(combined: CombinedThrottle) -> list[Any]:
     shared = {}
     if values.count(None) < len(values):
         pairs = [(key, value) for key, value in zip(_HANDED_DOWN, values, strict=True) if value is not None]
-        shared = {key: value for key, value in pairs if key not in _OPTIONS or not reading.is_theirs(key, value)}
+        shared = {key: value for key, value in pairs if key not in _OPTIONS or not is_theirs(key, value)}
     members = []
     for cls in classes:
         member: Any = object.__new__(cls)
@@ -159,4 +172,4 @@ def wants_before_auth(throttle: object) -> bool:
     if isinstance(throttle, CombinedThrottle):
         return any(map(wants_before_auth, members_of(throttle)))
     value = isinstance(throttle, SimpleRateThrottle) and throttle.before_auth
-    return bool(value) and not reading.is_theirs("before_auth", value)
+    return bool(value) and not is_theirs("before_auth", value)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
 
+from ..compat.clashing_names import own_cost
 from ..engine.rates import MAX_COUNT, Rate
-from . import bodies
-from .base import own_cost
+from ..features import request_body
+from ..pipeline.records import exchange_of, require_middleware
+from ..pipeline.throttle import Meter
 from .classes import UserRateThrottle
-from .exchange import exchange_of, watched
-from .parents import Meter
 
 if TYPE_CHECKING:
     from django.http.response import HttpResponseBase
@@ -20,20 +20,20 @@ if TYPE_CHECKING:
     from rest_framework.views import APIView
 
 
-class BandwidthRateThrottle(UserRateThrottle):
+class BandwidthRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Counts the bytes of request and response bodies, at a rate such as "50MB/hour"."""
 
     scope = "bandwidth"
     drf_throttles_meter = Meter("content-bytes")
 
     def get_cost(self, request: Request, view: APIView) -> int:
-        return min(bodies.size_of(getattr(request, "_request", request)), MAX_COUNT + 1)
+        return min(request_body.size_of(getattr(request, "_request", request)), MAX_COUNT + 1)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
-        return super().get_final_cost(request, response) + watched(exchange_of(request), self).bytes_sent
+        return super().get_final_cost(request, response) + require_middleware(exchange_of(request), self).bytes_sent
 
 
-class RecordRateThrottle(UserRateThrottle):
+class RecordRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Counts the records returned: a list's items, a page's `results`, or one for an object."""
 
     scope = "records"
@@ -49,7 +49,7 @@ class RecordRateThrottle(UserRateThrottle):
         return len(records) if isinstance(records, Sized) and not isinstance(records, (str, Mapping)) else 1
 
 
-class ConcurrencyThrottle(UserRateThrottle):
+class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Allows `max_in_flight` requests at once. A slot that is never freed comes back after `lease` seconds."""
 
     scope = "concurrency"

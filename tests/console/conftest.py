@@ -1,8 +1,8 @@
 import pytest
 from django.contrib.auth.models import User
 
+from drf_throttles.conf import get_settings
 from drf_throttles.console.live import console
-from drf_throttles.throttling.conf import get_settings
 
 
 @pytest.fixture(autouse=True)

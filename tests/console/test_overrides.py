@@ -17,9 +17,9 @@ from drf_throttles.console import overrides
 from drf_throttles.console.index import Index
 from drf_throttles.console.models import Change, Override
 from drf_throttles.console.targets import network_target
+from drf_throttles.features import overrides as hook
 from drf_throttles.stores.base import digest
 from drf_throttles.testing import freeze_clock
-from drf_throttles.throttling import overrides as hook
 
 from ..helpers import ALGORITHMS, MIDNIGHT, call, statuses, throttle, view_of
 from .helpers import limit_of

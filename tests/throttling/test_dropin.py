@@ -12,7 +12,7 @@ from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
 
 import drf_throttles as ours
-from drf_throttles.throttling import rates
+from drf_throttles.pipeline import rates
 
 from ..helpers import MIDNIGHT, FakeClock, call, statuses, throttle, user, view_of
 from ..setups import BUILT_IN, KINDS

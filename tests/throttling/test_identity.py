@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drf_throttles import AnonRateThrottle, BaseThrottle
-from drf_throttles.throttling import addresses
+from drf_throttles.engine import addresses
 
 from ..helpers import call, statuses, throttle, user, view_of
 

@@ -1,7 +1,5 @@
 """Classes side by side share one store call, and nobody can tell."""
 
-from unittest import mock
-
 import pytest
 from django.core.cache import cache
 from hypothesis import Phase, given, settings
@@ -12,7 +10,6 @@ from rest_framework.views import APIView
 
 import drf_throttles as ours
 from drf_throttles import peek, signals
-from drf_throttles.throttling import routine
 
 from ..helpers import ALGORITHMS, FakeClock, call, statuses, throttle, user, view_of
 
@@ -113,9 +110,7 @@ def test_together_and_one_by_one_give_the_same(all_or_nothing, lineup, traffic):
         signals.decided.disconnect(note)
         return seen
 
-    with mock.patch.object(routine, "_leaves_it_to_us", return_value=False):  # so that every claim is made in full
-        the_long_way = play(get_throttles=one_by_one)
-    for together, alone in zip(play(), the_long_way, strict=True):
+    for together, alone in zip(play(), play(get_throttles=one_by_one), strict=True):
         assert together == alone, f"{together}\n{alone}"
 
 

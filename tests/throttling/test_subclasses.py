@@ -20,8 +20,8 @@ from rest_framework.test import APIRequestFactory
 
 import drf_throttles as ours
 from drf_throttles import peek, reset
-from drf_throttles.throttling.plan import READERS
-from drf_throttles.throttling.reading import HOOKS
+from drf_throttles.features.registry import ATTRIBUTES
+from drf_throttles.pipeline.throttle import HOOKS
 
 from .. import servers, setups
 from ..helpers import call, in_threads, statuses, throttle, user, view_of
@@ -75,7 +75,7 @@ def test_an_identity_with_an_ipv6_address_inside_counts_its_network():
     assert [call(view_of(cls), REMOTE_ADDR=peer).status_code for peer in (PEER, NEIGHBOUR)] == [200, 429]
 
 
-OUR_NAMES = [*READERS, *HOOKS, "cost", "decision"]
+OUR_NAMES = [*ATTRIBUTES, *HOOKS, "cost", "decision"]
 
 
 @pytest.mark.parametrize("taken", OUR_NAMES)
@@ -421,7 +421,7 @@ def test_a_refusal_has_a_history_even_if_the_window_ends_meanwhile(lib, clock):
     assert call(view)["Retry-After"] == "1"
 
 
-@pytest.mark.parametrize("taken", [*READERS, *HOOKS, "cost"])
+@pytest.mark.parametrize("taken", [*ATTRIBUTES, *HOOKS, "cost"])
 def test_a_mixin_that_is_listed_last_keeps_its_names(lib, taken):
     mixin = type("Mixin", (), {taken: lambda self: "mine"})
     cls = type("Custom", (lib.UserRateThrottle, mixin), {"rate": "1/min"})

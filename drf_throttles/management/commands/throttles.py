@@ -8,15 +8,15 @@ from django.core.exceptions import ImproperlyConfigured
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import DatabaseError
 
+from ...engine.addresses import parse_address
 from ...engine.decision import Decision, answer_of
 from ...engine.errors import StoreUnavailable
 from ...engine.grammar import write_period
 from ...engine.records import PEEK, RESET
 from ...inspection import operations, routes
+from ...inspection.class_code import is_custom
 from ...replay import command as replay
-from ...throttling.addresses import parse_address
 from ...throttling.base import SimpleRateThrottle
-from ...throttling.reading import is_custom
 from .. import listing
 from ..text import Report
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextvars
-import inspect
 import time
 import weakref
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from functools import cache
 from typing import TypeVar
 
 from ...engine.errors import StoreUnavailable
+from ...engine.signatures import signature_of
 from ..workers import Workers
 from .driver import Client, Command, Connection, Pool, driver_of
 from .faults import kinds_of, outages
@@ -117,7 +117,7 @@ def _command_name(pool_class: type[Pool]) -> tuple[str, ...]:
     """Older drivers require one, and newer ones warn of it."""
     for cls in pool_class.__mro__:
         if method := vars(cls).get("get_connection"):
-            parameter = inspect.signature(method).parameters.get("command_name")
+            parameter = signature_of(method).parameters.get("command_name")
             if parameter:
                 return ("EVALSHA",) if parameter.default is parameter.empty else ()
     return ()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import inspect
 import queue
 import re
 from contextlib import suppress
@@ -11,6 +10,7 @@ from functools import cached_property
 from importlib import import_module
 
 from ...engine.errors import StoreUnavailable
+from ...engine.signatures import signature_of
 from ..forks import after_fork
 from ..io import PerLoop
 from ..pool import Idle
@@ -174,7 +174,7 @@ class DirectServer(Server):
 
 def _no_greeting(client_class: type) -> Settings:
     """Leaves out CLIENT SETINFO, on which some proxies hang up."""
-    if "driver_info" in inspect.signature(client_class).parameters:
+    if "driver_info" in signature_of(client_class).parameters:
         return {"driver_info": None}
     return {"lib_name": None, "lib_version": None}
 

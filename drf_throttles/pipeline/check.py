@@ -1,0 +1,150 @@
+"""`check`, which is what our `allow_request` does: plan, claim, decide, report. Settling comes with the response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+
+from rest_framework.exceptions import APIException
+
+from ..engine.records import CHARGE, PEEK
+from .claim import make_claim
+from .decide import decide
+from .followers import prepared, take_over_turn, twins_of_followers
+from .headers import publish
+from .plan import plan_of
+from .records import WHOLE_REQUEST, Claim, Exchange, Turn, exchange_of
+from .report import report
+from .settle import declare_final, give_back, give_back_refused, give_back_unasked
+from .throttle import Checked
+
+
+def check(throttle: Checked, request: Any, view: Any) -> bool:
+    """Whether this throttle lets the request go on. The first of several classes also decides for those after it."""
+    exchange = exchange_of(request)
+    turn = take_over_turn(throttle, view, exchange) if exchange.waiting else None
+    if turn is None:
+        throttles = [throttle, *twins_of_followers(throttle, request, view)]
+        turn, *later_turns = claim_and_decide(throttles, request, view, exchange)
+        exchange.waiting += later_turns
+    try:
+        allowed = _report_turn(turn)
+    except Exception as error:
+        break_off(exchange, view, error)
+        raise
+    if turn.is_last:
+        _finish(exchange, view)
+    return allowed
+
+
+def claim_and_decide(throttles: Sequence[Checked], request: Any, view: Any, exchange: Exchange) -> list[Turn]:
+    """A decided turn for each throttle, up to the first whose hook raises: DRF would not ask those after it."""
+    turns: list[Turn] = []
+    claims: list[Claim] = []
+    for throttle in throttles:
+        turns.append(turn := Turn(throttle, view))
+        try:
+            turn.claims = _claims_of(throttle, request, view, exchange)
+        except Exception as error:  # raised in this throttle's turn, so that the classes before it still count
+            turn.error = error
+            break
+        claims += turn.claims
+    turns[-1].is_last = True
+    decide(claims, PEEK if exchange.peeking else CHARGE)
+    return turns
+
+
+def _claims_of(throttle: Checked, request: Any, view: Any, exchange: Exchange) -> list[Claim]:
+    claims = []
+    for member in throttle.drf_throttles_members(request, view):
+        if claim := make_claim(member, plan_of(member), request, view, exchange):
+            claims.append(claim)
+    if len(claims) > 1:
+        charge_together(claims, throttle)
+    return claims
+
+
+def charge_together(claims: Sequence[Claim], combination: object) -> None:
+    """Make them all or none. If one of them falls with the whole request, so do the others."""
+    all_or_none = WHOLE_REQUEST if any(claim.all_or_none is WHOLE_REQUEST for claim in claims) else combination
+    for claim in claims:
+        claim.all_or_none = all_or_none
+
+
+def _report_turn(turn: Turn) -> bool:
+    if turn.error:
+        raise turn.error
+    allowed = False
+    try:
+        refusals = 0
+        for claim in turn.claims:
+            refusals += not report(claim)
+        allowed = not refusals
+    finally:
+        if not allowed and len(turn.claims) > 1:  # a throttle's members are charged all or none
+            give_back(*turn.claims)
+    return allowed
+
+
+def break_off(exchange: Exchange, view: Any, error: Exception) -> None:
+    """A throttle has raised, so DRF will ask no more classes, and will not call the view's `throttled`."""
+    give_back_unasked(exchange, view)
+    if isinstance(error, APIException) or exchange.has_refused(view):
+        give_back_refused(exchange, view)
+    _finish(exchange, view)
+
+
+def _finish(exchange: Exchange, view: Any) -> None:
+    """Every class of a store call has been reported: tell the features which charges stand, and write the headers."""
+    if exchange.peeking:
+        return
+    for claim in exchange.claims:
+        if claim.plan.on_final and not _may_still_change(claim):
+            declare_final(claim)
+    publish(exchange.claims, view)
+
+
+def _may_still_change(claim: Claim) -> bool:
+    return claim.plan.settles or (claim.all_or_none is WHOLE_REQUEST and claim.exchange.has_refused(claim.view))
+
+
+def check_all(throttles: Sequence[Any], request: Any, view: Any) -> list[float | None]:
+    """DRF's loop over the throttles, for where DRF does not run it. Returns the waits of those that refuse."""
+    exchange, waits = exchange_of(request), []
+    decided_up_to = 0
+    try:
+        for place, throttle in enumerate(throttles):
+            if place >= decided_up_to and (twins := _twins_of_ours(throttles[place:], request, view)):
+                exchange.waiting += claim_and_decide(twins, request, view, exchange)
+                decided_up_to = place + len(twins)
+            if not throttle.allow_request(request, view):
+                waits.append(throttle.wait())
+    except Exception as error:
+        break_off(exchange, view, error)
+        raise
+    if waits:
+        give_back_refused(exchange, view)
+    return waits
+
+
+def _twins_of_ours(throttles: Sequence[Any], request: Any, view: Any) -> list[Checked]:
+    """Copies of the throttles at the start of the list that go straight to `check`."""
+    twins = []
+    for throttle in throttles:
+        twin = prepared(copy(throttle), request, view) if goes_straight_to_check(throttle) else None
+        if twin is None:
+            break
+        twins.append(twin)
+    return twins
+
+
+def goes_straight_to_check(throttle: object) -> bool:
+    is_ours = isinstance(throttle, Checked) and throttle.drf_throttles_has_our_check()
+    return is_ours and "allow_request" not in vars(throttle)  # its `__init__` may have replaced the method
+
+
+def look(claim: Claim) -> None:
+    """Give a claim from `claim_for_key` its answers."""
+    decide([claim], PEEK)
+    report(claim)

@@ -1,0 +1,86 @@
+"""Which classes the first of ours may decide for, so that classes side by side make one store call.
+
+DRF makes an instance of each class and asks them in turn, and none can see the others. So the first makes a second
+instance, a twin, of each class that follows it. When DRF asks the real instance, that takes over its twin's turn.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from rest_framework import throttling as drf
+
+from .records import Exchange, Turn
+from .throttle import Checked
+
+_PLAIN_INITS = (drf.SimpleRateThrottle.__init__, drf.ScopedRateThrottle.__init__, object.__init__)
+_LISTS = (list, tuple)
+
+
+def twins_of_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
+    """A twin of each of our classes that DRF is certain to ask directly after this one."""
+    classes = _classes_that_drf_asks(view)
+    try:
+        # Each place in the list counts once per view instance, even if the view itself asks a throttle again.
+        place = classes.index(type(throttle), getattr(view, "drf_throttles_next_place", 0))
+    except ValueError:
+        return []
+    twins: list[Checked] = []
+    if _can_share_a_call(type(throttle)):
+        for cls in classes[place + 1 :]:
+            twin = prepared(cls(), request, view) if _can_share_a_call(cls) else None
+            if twin is None:
+                break
+            twins.append(twin)
+    view.drf_throttles_next_place = place + 1 + len(twins)
+    return twins
+
+
+def _classes_that_drf_asks(view: Any) -> Any:
+    """Nothing unless the view has several classes, in a plain list, and leaves making and asking them to DRF."""
+    if type(getattr(type(view), "throttle_classes", None)) not in _LISTS:
+        return ()
+    classes = view.throttle_classes
+    if type(classes) not in _LISTS or len(classes) < 2:
+        return ()
+    # A function's globals tell where it was written. Comparing with APIView's would be fooled by a patch of APIView.
+    # The module cannot be imported above, since it imports the default throttle classes.
+    drf_views = getattr(sys.modules.get("rest_framework.views"), "__dict__", False)
+    for name in ("check_throttles", "get_throttles"):
+        if getattr(getattr(view, name, None), "__globals__", None) is not drf_views:
+            return ()
+    return classes
+
+
+def _can_share_a_call(cls: Any) -> bool:
+    """An own `__init__` must not run twice, and an own `allow_request` may not want the request counted."""
+    return (
+        isinstance(cls, type)
+        and issubclass(cls, Checked)
+        and cls.__init__ in _PLAIN_INITS
+        and cls.drf_throttles_has_our_check()
+        and not cls.__slots__  # what a hook puts in a slot would stay on the twin
+    )
+
+
+def prepared(twin: Checked, request: Any, view: Any) -> Checked | None:
+    try:
+        twin.drf_throttles_prepare(request, view)
+    except Exception:  # the real instance is then asked by itself, and raises this in its turn
+        return None
+    return twin
+
+
+def take_over_turn(throttle: Checked, view: object, exchange: Exchange) -> Turn | None:
+    """The turn that was decided early for this throttle, if there is one."""
+    for turn in exchange.waiting:
+        twin = turn.throttle
+        if type(twin) is not type(throttle) or turn.view is not view:
+            continue
+        # An instance with another scope, or with attributes of its own, would not have made the same claim.
+        if turn.scope == getattr(throttle, "scope", None) and throttle.__dict__.keys() <= twin.__dict__.keys():
+            exchange.waiting.remove(turn)
+            throttle.__dict__ = twin.__dict__  # so `wait` finds whatever the hooks set on `self`
+            return turn
+    return None

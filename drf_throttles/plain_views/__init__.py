@@ -1,0 +1,1 @@
+"""`throttle_view`: the pipeline for Django views that are not DRF's."""
