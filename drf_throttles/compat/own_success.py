@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 from ..engine.records import STORE
 from ..pipeline.feature import Feature
-from ..pipeline.records import ADMITTED, Claim, Plan
+from ..pipeline.records import Claim, Plan
 from ..pipeline.settle import give_back
 from ..pipeline.throttle import Throttle
 from .drf_list import read_drf_list
@@ -33,9 +33,8 @@ class OwnSuccess(Feature):
             return True  # it had room, but was not charged, because a claim that it falls with refuses the request
         history = history_of(claim)
         history.prepaid = True
-        claim.verdict = ADMITTED  # from here on, our `throttle_success` records in the history
         try:
-            return admit(claim)
+            return admit(claim) and claim.throttle.throttle_success()
         finally:
             if history.prepaid:
                 _look_for_unseen_save(claim, history)

@@ -140,9 +140,8 @@ def _replace_rate(throttle: Throttle, rate: str) -> None:
     count, duration = getattr(throttle, "num_requests", None), getattr(throttle, "duration", None)
     setattr(throttle, _REPLACED, _Replaced(rate, throttle.rate, count, duration))
     throttle.num_requests, throttle.duration = pair_of_text(rate)
-    with suppress(
-        AttributeError
-    ):  # `rate` is a property. Where `num_requests` and `duration` differ from it, they hold
+    # If `rate` is a property, the two above hold, since they differ from it.
+    with suppress(AttributeError):
         throttle.rate = rate
 
 

@@ -21,6 +21,8 @@ _LISTS = (list, tuple)
 def twins_of_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
     """A twin of each of our classes that DRF is certain to ask directly after this one."""
     classes = _classes_that_drf_asks(view)
+    if not classes:
+        return []
     try:
         # Each place in the list counts once per view instance, even if the view itself asks a throttle again.
         place = classes.index(type(throttle), getattr(view, "drf_throttles_next_place", 0))
@@ -81,6 +83,7 @@ def take_over_turn(throttle: Checked, view: object, exchange: Exchange) -> Turn 
         # An instance with another scope, or with attributes of its own, would not have made the same claim.
         if turn.scope == getattr(throttle, "scope", None) and throttle.__dict__.keys() <= twin.__dict__.keys():
             exchange.waiting.remove(turn)
-            throttle.__dict__ = twin.__dict__  # so `wait` finds whatever the hooks set on `self`
+            # From here on they share all attributes, so `wait` finds whatever a hook has set on `self`.
+            throttle.__dict__ = twin.__dict__  # type: ignore[misc]
             return turn
     return None

@@ -91,7 +91,7 @@ class Claim(Group):
     cost: int  # settling puts the final cost here
     store: Store
     now: int | None
-    # What the charge stands or falls with: nothing else (None), the claims that have this same object, or WHOLE_REQUEST.
+    # What the charge stands or falls with: nothing else (None), the claims with this same object, or WHOLE_REQUEST.
     all_or_none: object
 
     def __init__(self, throttle: Throttle, plan: Plan, request: Any, view: Any, exchange: Exchange) -> None:

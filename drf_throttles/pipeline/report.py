@@ -37,8 +37,8 @@ def report(claim: Claim) -> bool:
 
 
 def admit(claim: Claim) -> bool:
-    """Every limit had room, and has been charged. As in DRF, the class has the last word."""
-    return claim.throttle.throttle_success()
+    """Every limit had room, and the store has already charged it."""
+    return True
 
 
 def refuse(claim: Claim) -> bool:

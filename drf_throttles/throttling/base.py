@@ -54,15 +54,16 @@ class BaseThrottle(drf.BaseThrottle):
         """The client's address as text; None if there is none."""
         # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
         source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
-        if not isinstance(self, ThrottleWithOptions):
+        throttle: object = self
+        if not isinstance(throttle, ThrottleWithOptions):
             return client_ident(source.META, get_settings(), trust_any_header=True)
-        if self.drf_throttles_stand_in:
-            return self.drf_throttles_stand_in
+        if throttle.drf_throttles_stand_in:
+            return throttle.drf_throttles_stand_in
         # A forged header could dodge a guard on logins, or get someone else banned.
-        is_guard = (self.ban_for or self.before_auth) and _is_guard(self)
+        is_guard = (throttle.ban_for or throttle.before_auth) and _is_guard(throttle)
         ident = client_ident(source.META, get_settings(), not is_guard)
         if ident and ":" in ident:
-            self.drf_throttles_address = ident
+            throttle.drf_throttles_address = ident
         return ident
 
 
@@ -116,10 +117,11 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
             raise bad_rate(self, error) from error
 
     def throttle_success(self) -> bool:
-        claim = self.drf_throttles_claim
+        """Record the request. Only a subclass calls this, since the pipeline has made its charge by then."""
+        claim = claim_of(self)
         if claim is None:  # an own `allow_request` that never reaches ours keeps DRF's list
             return super().throttle_success()
-        if claim.verdict is not None:  # called by a subclass. The pipeline's own call has nothing left to record
+        if not claim.exchange.peeking:
             history_of(claim).record()
         return True
 
@@ -190,6 +192,7 @@ def cache_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: 
         return None
     if identity is None:
         identity = self.get_ident(request)
-    if identity is self.drf_throttles_address is not None:  # an IPv6 address counts as its network
-        identity, self.drf_throttles_address = counted_as(identity, get_settings().IPV6_PREFIX), None
+    address = self.drf_throttles_address
+    if address and identity is address:  # an IPv6 address counts as its network
+        identity, self.drf_throttles_address = counted_as(address, get_settings().IPV6_PREFIX), None
     return key_of(self, identity)

@@ -75,16 +75,15 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
         return allowed
 
     def _ask_members(self, request: Request, view: APIView) -> bool:
-        refusers: list[drf.BaseThrottle] = []
-        self._refusers = refusers
-        if not check(self, request, view):
-            refusers += [claim.throttle for claim in self._claims() if claim.verdict is REFUSED]
+        allowed = check(self, request, view)
+        refusers: list[drf.BaseThrottle] = [claim.throttle for claim in self._claims() if claim.verdict is REFUSED]
         # Ours are asked even after a refusal, to learn how long to wait.
         refusers += [member for member in self._with_own_check if not member.allow_request(request, view)]
         for member in self._not_ours:
             if not refusers and not member.allow_request(request, view):
                 refusers.append(member)
-        return not refusers
+        self._refusers = refusers
+        return allowed and not refusers
 
     def _claims(self) -> list[Claim]:
         return list(filter(None, map(claim_of, [*self.drf_throttles_sharing, *self._with_own_check])))
@@ -126,12 +125,8 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
                 sharing.append(member)
             else:
                 own_check.append(member)
-        self.drf_throttles_sharing, self._with_own_check, self._not_ours, self._shadows = (
-            sharing,
-            own_check,
-            foreign,
-            shadows,
-        )
+        self.drf_throttles_sharing, self._with_own_check = sharing, own_check
+        self._not_ours, self._shadows = foreign, shadows
         return sharing
 
 

@@ -126,9 +126,9 @@ def test_classes_on_routes(serve, settings, drf_settings, classes, scope, code):
     assert list(run()) == ([code] if code else [])
 
 
-def test_own_recording_with_a_new_feature_is_an_error(serve):
+def test_own_recording_may_use_any_option(serve):
     serve(path("", view_of(throttle(throttle_success=lambda self: True, shadow=True))))
-    assert "throttle_success" in run()["E004"]
+    assert list(run()) == ["W004"]
 
 
 def test_a_class_left_on_drf_is_reported_before_a_deploy(serve):
@@ -221,6 +221,26 @@ class Trims(UserRateThrottle):
         return allowed
 
 
+class TrimsToWait(UserRateThrottle):
+    def wait(self):
+        self.history = self.history[: self.num_requests]
+        return super().wait()
+
+
+class LogsByAlias(UserRateThrottle):
+    def throttle_success(self):
+        history, lengths = self.history, []
+        lengths.append(len(history))
+        return super().throttle_success()
+
+
+class EditsByAlias(UserRateThrottle):
+    def throttle_success(self):
+        history = self.history
+        history.insert(0, self.now)
+        return super().throttle_success()
+
+
 class Rewrites(UserRateThrottle):
     def throttle_failure(self):
         self.cache.set(self.key, [self.now, *self.history], self.duration)
@@ -242,6 +262,9 @@ class Edits(UserRateThrottle):
         ([Logs], None),
         ([Reports], None),
         ([Trims], "W004"),
+        ([TrimsToWait], None),
+        ([LogsByAlias], None),
+        ([EditsByAlias], "W004"),
         ([Rewrites], "W004"),
         ([throttle(ScopedRateThrottle, scope="uploads")], "W012"),
         ([throttle(headers=lambda self: {})], "W013"),

@@ -193,12 +193,6 @@ def test_subclasses_that_record_for_themselves(lib, clock):
         assert call(view_of(cls))["Retry-After"] == "60"
 
 
-@pytest.mark.parametrize("extra", [{"rate": "1/s; 2/min"}, {"cost": 2}, {"shadow": True}, {"algorithm": "gcra"}])
-def test_own_recording_cannot_silently_drop_a_new_feature(extra):
-    with pytest.raises(ImproperlyConfigured, match="throttle_success"):
-        call(view_of(throttle(**{"rate": "1/s", "throttle_success": lambda self: True, **extra})))
-
-
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "url-cluster"])
 def test_clear_resets_and_keys_never_meet_drfs(use_store, kind, name):
     use_store(kind)

@@ -1,0 +1,191 @@
+"""What a request gets follows from which functions a class has, never from their code, names or callers."""
+
+import sys
+from functools import wraps
+from unittest import mock
+
+import pytest
+from django.urls import path
+from rest_framework import throttling as drf
+from rest_framework.exceptions import PermissionDenied
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+import drf_throttles as ours
+from drf_throttles import peek
+from drf_throttles.pipeline.feature import Feature
+from drf_throttles.pipeline.plan import plan_of
+
+from ..helpers import call, statuses, throttle, user, view_of
+
+
+def switch_off(instance):
+    instance.allow_request = lambda request, view: True
+
+
+def test_a_later_class_that_a_helper_switches_off(lib):
+    off = throttle(lib.UserRateThrottle, scope="off", __init__=lambda self: switch_off(self))
+    assert statuses(view_of(throttle(lib.UserRateThrottle, rate="1/min"), off), 2) == [200, 429]
+
+
+def test_two_parents_that_share_a_mixin(lib):
+    class Mixin:
+        def allow_request(self, request, view):
+            return True
+
+    class A(Mixin, lib.UserRateThrottle):
+        rate = "9/min"
+
+    class B(Mixin, lib.UserRateThrottle):
+        def allow_request(self, request, view):
+            return False
+
+        def wait(self):
+            return 1
+
+    class Both(A, B):
+        pass
+
+    class AsksA(A, B):
+        def allow_request(self, request, view):
+            return A.allow_request(self, request, view)
+
+    assert [call(view_of(cls)).status_code for cls in (A, Both, AsksA)] == [200, 429, 200]
+
+
+@pytest.mark.parametrize(("hook", "left"), [("get_cost", 4), ("get_final_cost", 4), ("get_identity", 8)])
+def test_a_hook_under_wraps_is_the_projects(serve, client, hook, left):
+    own = wraps(getattr(ours.UserRateThrottle, hook))(lambda self, request, other: 5)
+    serve(path("", view_of(throttle(rate="9/min", **{hook: own}))))
+    assert client.get("/")["X-RateLimit-Remaining"] == str(left)
+    assert peek("user", 5 if hook == "get_identity" else "127.0.0.1").remaining == left
+
+
+@pytest.mark.parametrize("first", ["Anon", "User", "Scoped"])
+def test_a_patch_of_the_base_classes_check_reaches_every_class(lib, first):
+    rates = {"THROTTLE_RATES": dict.fromkeys(["anon", "user", "view"], "0/min")}
+    classes = [throttle(getattr(lib, f"{kind}RateThrottle"), **rates) for kind in (first, "Scoped")]
+    view = view_of(*classes, throttle_scope="view")
+    with mock.patch.object(lib.SimpleRateThrottle, "allow_request", return_value=True) as patched:
+        assert (call(view).status_code, patched.call_count) == (200, 2)
+    assert call(view).status_code == 429
+
+
+@pytest.mark.parametrize("mixin_is_drfs", [False, True])
+def test_get_ident_of_a_mixin_that_is_listed_last(lib, mixin_is_drfs):
+    mixin = throttle((drf if mixin_is_drfs else lib).BaseThrottle, get_ident=lambda self, request: "everyone")
+    view = view_of(type("Custom", (lib.AnonRateThrottle, mixin), {"rate": "1/min"}))
+    assert [call(view, REMOTE_ADDR=f"192.0.2.{host}").status_code for host in (1, 2)] == [200, 429]
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="earlier versions evaluate annotations at once")
+def test_annotations_that_only_a_type_checker_can_read():
+    def rate(request: Missing, view: Missing):  # noqa: F821
+        return "4/min"
+
+    def get_cost(self, request: Missing, view: Missing):  # noqa: F821
+        return 2
+
+    assert statuses(view_of(throttle(rate=rate, get_cost=get_cost)), 3) == [200, 200, 429]
+
+
+def test_what_a_later_classes_hooks_set_reaches_its_wait_and_each_runs_once(lib):
+    ran = []
+
+    class Later(lib.UserRateThrottle):
+        rate, scope = "0/min", "later"
+
+        def get_cache_key(self, request, view):
+            ran.append("key")
+            self.pause = 5
+            return super().get_cache_key(request, view)
+
+        def throttle_failure(self):
+            ran.append("failure")
+            self.pause += 2
+            return False
+
+        def wait(self):
+            ran.append("wait")
+            return self.pause
+
+    response = call(view_of(throttle(lib.UserRateThrottle, rate="9/min"), Later))
+    assert (response["Retry-After"], ran) == ("7", ["key", "failure", "wait"])
+
+
+def test_a_later_classes_error_comes_in_its_own_turn():
+    def forbids(self, request, view):
+        raise PermissionDenied
+
+    classes = [throttle(rate="9/min", scope=scope) for scope in "abc"]
+    classes[1].get_cache_key = forbids
+    assert call(view_of(*classes), user(1)).status_code == 403
+    assert [peek(scope, 1, rate="9/min").used for scope in "ac"] == [1, 0]
+
+
+@pytest.mark.parametrize("when", ["before", "after"])
+def test_a_view_that_also_asks_a_class_itself_charges_the_others_once(name, when):
+    first, second = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
+
+    def initial(self, request):
+        asks_before = when == "before" and first().allow_request(request, self)
+        APIView.initial(self, request)
+        assert asks_before or first().allow_request(request, self)
+
+    assert call(view_of(first, second, initial=initial), user(1)).status_code == 200
+    assert [peek(cls.scope, 1).used for cls in (first, second)] == [2, 1]
+
+
+def test_an_early_answer_is_not_used_for_another_scope(drf_settings):
+    drf_settings(DEFAULT_THROTTLE_RATES={"user": "9/min", "late": "1/min"})
+
+    def initial(self, request):
+        ours.UserRateThrottle().allow_request(request, self)
+        self.throttle_scope = "late"
+        APIView.initial(self, request)
+
+    assert statuses(view_of(ours.UserRateThrottle, ours.ScopedRateThrottle, initial=initial), 2) == [200, 429]
+
+
+def test_the_middleware_refunds_a_class_that_was_never_asked(serve, client, name):
+    first, second = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
+    asks_one = {"get": lambda self, request: Response(first().allow_request(request, self))}
+    serve(
+        path("", view_of(first, second, initial=lambda self, request: setattr(self, "format_kwarg", None), **asks_one))
+    )
+    assert client.get("/").json() is True
+    assert [peek(cls.scope, "127.0.0.1").used for cls in (first, second)] == [1, 0]
+
+
+def test_a_class_that_is_listed_twice_and_a_combination_share_the_call(use_store, redis_server, name):
+    use_store("redis")
+    twice, member = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
+    view = view_of(twice, throttle(ours.CombinedThrottle, throttles=[member]), twice)
+    call(view, user(2))
+    with redis_server.watch() as commands:
+        call(view, user(1))
+    assert (commands, [peek(cls.scope, 1).used for cls in (twice, member)]) == (["EVALSHA"], [2, 1])
+
+
+def test_a_patch_of_drfs_loop_is_not_taken_for_it(name):
+    first, second = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
+    only_first = wraps(APIView.check_throttles)(lambda self, request: first().allow_request(request, self))
+    with mock.patch.object(APIView, "check_throttles", only_first):
+        call(view_of(first, second), user(1))
+    assert [peek(cls.scope, 1).used for cls in (first, second)] == [1, 0]
+
+
+def test_an_ordinary_class_has_no_features():
+    assert plan_of(ours.UserRateThrottle()).features == ()
+
+
+def test_a_new_option_needs_only_a_feature_and_takes_no_name_on_the_class():
+    class Surcharge(Feature):
+        options = {"surcharge": lambda name, value: int(value)}
+
+        def around_cost(self, claim, find_cost):
+            return find_cost(claim) + claim.plan.options["surcharge"]
+
+    base = throttle(rate="9/min", drf_throttles_features=(*ours.UserRateThrottle.drf_throttles_features, Surcharge))
+    classes = throttle(base, surcharge=5), throttle(base, scope="b", drf_throttles_options={"surcharge": 2})
+    assert [call(view_of(cls))["X-RateLimit-Remaining"] for cls in classes] == ["8", "6"]
