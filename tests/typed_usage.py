@@ -17,6 +17,8 @@ from drf_throttles import EXEMPTED, AsyncLimiter, CombinedThrottle, Decision, Li
 from drf_throttles.clients import aiohttp as paced_aiohttp
 from drf_throttles.clients import httpx as paced_httpx
 from drf_throttles.clients import requests as paced_requests
+from drf_throttles.decision import Decision as MovedDecision
+from drf_throttles.rates import Rate as MovedRate
 from drf_throttles.signals import Event
 from drf_throttles.testing import freeze_clock, override_rates, reset_limits
 
@@ -88,6 +90,9 @@ assert_type(paced_httpx.throttle(httpx.AsyncClient(), "10/s"), httpx.AsyncClient
 assert_type(paced_requests.throttle(requests.Session(), "10/s", name="shop"), requests.Session)
 with reset_limits(), override_rates(anon="1/min"), freeze_clock() as clock:
     clock.advance(60)
+
+assert_type(drf_throttles.per_min(1), MovedRate)
+assert_type(drf_throttles.peek("user", 1), MovedDecision)
 
 greet(1)  # type: ignore[arg-type]
 Limiter(5)  # type: ignore[arg-type]
