@@ -27,7 +27,7 @@ def member(pk=1, **fields):
 
 
 @pytest.fixture
-def run(settings, monkeypatch, own_redis):
+def run(settings, monkeypatch, own_redis, db):
     """Run a page's examples in order, and return the names that they define."""
     monkeypatch.setattr(signals.decided, "receivers", [])
     monkeypatch.setattr(signals.threshold_reached, "receivers", [])
