@@ -4,6 +4,9 @@ PYTHON ?= python3
 VENV ?= .venv-dev
 BIN = $(VENV)/bin
 
+# The tests start hundreds of interpreters, and each would compile the same modules again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: quick messages demo console test install-test lint types docs bench matrix clean
 
 demo: $(VENV)/base.done
