@@ -3,6 +3,8 @@ PYTHON ?= python3
 # Not .venv, which tox claims for a file of its own.
 VENV ?= .venv-dev
 BIN = $(VENV)/bin
+# One more than two cores, since many tests wait for a server or a clock.
+WORKERS ?= 3
 
 # The tests start hundreds of interpreters, and each would compile the same modules again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -16,10 +18,10 @@ console: $(VENV)/base.done
 	@$(BIN)/python testproject/console_demo.py
 
 test: $(VENV)/test.done $(VENV)/speedups.done
-	$(BIN)/pytest -n 2 --dist loadfile --cov $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --cov $(ARGS)
 
 quick: $(VENV)/test.done
-	NO_SERVERS=1 $(BIN)/pytest -q -n 2 --dist loadfile -r fE $(ARGS)
+	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE $(ARGS)
 
 messages:
 	xgettext --no-location --omit-header --sort-output -kgettext_lazy -o $(VENV).pot \
@@ -29,7 +31,7 @@ messages:
 	rm $(VENV).pot
 
 install-test: $(VENV)/test.done
-	$(BIN)/pytest -n 2 -m install tests/test_install.py
+	$(BIN)/pytest -n 2 --dist load -m install tests/test_install.py
 
 lint: $(VENV)/lint.done
 	$(BIN)/ruff check .

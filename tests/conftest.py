@@ -29,6 +29,30 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# Workers take whole files, in order. These go first, so that no worker is left alone with a long one at the end.
+LONGEST = [
+    "tests/test_gunicorn.py",
+    "tests/engine/test_algorithms.py",
+    "tests/console/test_servers.py",
+    "tests/released/test_rolling_deploy.py",
+    "tests/stores/test_redis_faults.py",
+    "tests/stores/test_contract.py",
+    "tests/console/test_browser.py",
+    "tests/clients/test_clients.py",
+    "tests/stores/test_forks.py",
+    "tests/stores/test_databases.py",
+    "tests/replay/test_project.py",
+    "tests/clients/test_httpx.py",
+    "tests/clients/test_pauses.py",
+]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):  # one process keeps pytest-django's order
+        places = {file: place for place, file in enumerate(LONGEST)}
+        items.sort(key=lambda item: places.get(item.nodeid.partition("::")[0], len(places)))
+
 
 def pytest_collection_finish():
     """The modules and the tests live to the end, so spare the garbage collector from walking them again and again."""
