@@ -1,6 +1,7 @@
 """The test project on real servers, under load."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -17,6 +18,9 @@ from .servers import HOST, ROOT, Project, until
 from .setups import STORES
 
 STRICT = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
+
+# A race takes seconds, so only the gate and the matrix run it on every set-up.
+RACED = list(STORES) if os.environ.get("ALL_SETUPS") else ["locmem", "redis", "url-cluster", "pymemcache", "postgres"]
 
 SEED = """
 from django.contrib.auth.models import User
@@ -38,7 +42,7 @@ def as_user(name):
     return {"headers": {"Authorization": f"Token {name}"}}
 
 
-@pytest.mark.parametrize("kind", STORES)
+@pytest.mark.parametrize("kind", RACED)
 def test_the_race_admits_exactly_the_limit(request, kind, name):
     config = STORES[kind](request.getfixturevalue)
     config["DRF_THROTTLES"] = {**STRICT, **config.get("DRF_THROTTLES", {})}
