@@ -18,7 +18,7 @@ console: $(VENV)/base.done
 	@$(BIN)/python testproject/console_demo.py
 
 test: $(VENV)/test.done $(VENV)/speedups.done
-	$(BIN)/pytest -n $(WORKERS) --cov $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) $(ARGS)
 
 quick: $(VENV)/test.done
 	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE $(ARGS)
