@@ -23,6 +23,7 @@ jobs:
             3.11
             3.12
             3.13
+            3.14
       - run: .ci/run
       - name: The whole matrix, weekly
         if: github.event_name == 'schedule'
