@@ -21,7 +21,8 @@ test: $(VENV)/test.done $(VENV)/speedups.done
 	$(BIN)/pytest -n $(WORKERS) $(ARGS)
 
 quick: $(VENV)/test.done
-	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE $(ARGS)
+	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE -m "not slow and not install" \
+		--ignore tests/released/test_rolling_deploy.py $(ARGS)
 
 messages:
 	xgettext --no-location --omit-header --sort-output -kgettext_lazy -o $(VENV).pot \

@@ -139,6 +139,7 @@ def test_an_upload_with_no_content_length_is_metered_under_asgi():
     assert int(response.headers["X-RateLimit-Remaining"]) == 1_000_000 - 3000 - len(response.body)
 
 
+@pytest.mark.slow
 def test_the_demo_shows_a_429_and_a_paid_plan():
     done = subprocess.run([sys.executable, ROOT / "testproject/demo.py"], capture_output=True, text=True, check=True)
     assert re.findall(r"-> (\d+)", done.stdout) == ["200"] * 5 + ["429"]

@@ -50,6 +50,7 @@ def slow_at_first(server, calls, seconds, query=""):
     return Slow
 
 
+@pytest.mark.slow
 @both
 def test_calls_that_queue_for_a_connection_do_not_arrive_together(server, kind):
     # No keep-alive: among threads, httpcore may close an idle connection that another call has just taken.
@@ -75,6 +76,7 @@ def test_a_queued_call_raises_if_a_pause_outlasts_its_timeout(server, kind):
     assert (sum(isinstance(result, RateLimitExceeded) for result in results), len(server.arrivals)) == (2, 1)
 
 
+@pytest.mark.slow
 @both
 def test_a_queued_call_waits_out_a_pause_though_the_server_hangs_up(server, kind, monkeypatch):
     monkeypatch.setattr(paced_httpx, "MAX_IDLE", 0.3)

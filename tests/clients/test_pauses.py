@@ -105,6 +105,7 @@ class TenInTwoSeconds(Handler):
         super().do_GET()
 
 
+@pytest.mark.slow
 def test_following_the_quota_needs_no_rate():
     def statuses(client):
         with serving() as server:

@@ -41,7 +41,7 @@ def press(page, name):
     pytest.fail(f"The keyboard cannot reach {name!r}")
 
 
-def test_find_the_heavy_client_block_it_and_lift_the_block(page, project):
+def test_find_the_heavy_client_block_it_and_lift_the_block(project, page):
     site, complaints, asked = f"http://{HOST}:{project.port}/", [], []
     page.on("console", lambda message: "favicon" in message.location["url"] or complaints.append(message.text))
     page.on("request", lambda request: asked.append(request.url))

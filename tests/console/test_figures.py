@@ -26,6 +26,7 @@ def wall(monkeypatch, clock):
     return clock
 
 
+@pytest.mark.slow
 def test_a_million_clients_take_no_more_memory_and_do_not_hide_one_that_sends_a_hundredth():
     counter, chance, sent, blocks = Tally(), random.Random(1), Counter(), []
     for number in range(1_000_000):
@@ -40,6 +41,7 @@ def test_a_million_clients_take_no_more_memory_and_do_not_hide_one_that_sends_a_
     assert figures.top(HOUR, 1) == ([("anon", "heavy", sent["heavy"], sent["heavy"])],) * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crowd", [10**9, 400])
 def test_it_is_also_found_when_many_processes_each_see_little_of_it(wall, crowd):
     chance, sent = random.Random(2), 0

@@ -146,6 +146,7 @@ def test_twins_agree_in_every_mode(redis_server, algorithm, rate, start, calls):
     assert twins.apply(PEEK, entries(twins.key, f"{limit}/{ms}ms", algorithm), now).remaining >= 0
 
 
+@pytest.mark.slow
 @given(rate=rates, calls=st.lists(st.tuples(shares, shares), min_size=3, max_size=15))
 @settings(max_examples=60)
 def test_retry_after_is_exact_and_state_outlives_its_use(algorithm, rate, calls):
@@ -208,6 +209,7 @@ def test_a_long_weighted_log(redis_server, algorithm):
     assert twins.apply(CHARGE, entries(twins.key, "9000/min", algorithm), START + 60 * SECOND + 1700)
 
 
+@pytest.mark.slow
 @given(calls=st.lists(st.tuples(st.booleans(), st.integers(0, 4), st.integers(1, 6)), min_size=10, max_size=50))
 @settings(max_examples=150)
 def test_refunds_never_let_the_kept_charges_exceed_the_guarantee(algorithm, calls):

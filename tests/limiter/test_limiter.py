@@ -186,6 +186,7 @@ def test_acquire_raises_at_once_when_it_cannot_make_it(kind, clock, sleeps, rate
     assert (pickle.loads(pickle.dumps(error.value)).decision.retry_after, sleeps) == (wait, [])
 
 
+@pytest.mark.slow
 def test_ten_thousand_waiters_are_served_in_order_at_linear_cost(clock, sleeps):
     limiter, served, calls = AsyncLimiter("10/s", clock=clock), [], []
     apply = limiter._quota.store().apply

@@ -164,6 +164,7 @@ def test_late_lines_are_counted_and_still_replayed_in_place(replay, order):
     assert f"{'1 line' if order == 1 else '2 lines'} came more than 10 minutes late" in result["notes"]
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_number_of_lines(cli, write, monkeypatch):
     monkeypatch.setattr(files, "CHUNK", 10_000)
     monkeypatch.setattr(timeline, "RUN", 1000)

@@ -92,6 +92,7 @@ visits = st.lists(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("all_or_nothing", [False, True])
 @pytest.mark.parametrize("name", lineups(None))
 def test_refusals_are_those_of_the_real_views(manage, serve, request, monkeypatch, name, all_or_nothing):

@@ -50,6 +50,7 @@ def meanwhile(work):
         sys.setswitchinterval(interval)
 
 
+@pytest.mark.slow
 def test_200_children_decide_while_a_thread_holds_the_memory_lock():
     limiter = Limiter("1000000000/day")
     with meanwhile(lambda: limiter.hit(cost=2)):
