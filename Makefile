@@ -21,12 +21,11 @@ test: $(VENV)/test.done $(VENV)/speedups.done
 	$(BIN)/pytest -n $(WORKERS) $(ARGS)
 
 quick: $(VENV)/test.done
-	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE -m "not slow and not install" \
-		--ignore tests/released/test_rolling_deploy.py $(ARGS)
+	NO_SERVERS=1 $(BIN)/pytest -q -n $(WORKERS) -r fE -m "not slow and not install" $(ARGS)
 
 messages:
 	xgettext --no-location --omit-header --sort-output -kgettext_lazy -o $(VENV).pot \
-		drf_throttles/*.py drf_throttles/throttling/*.py
+		$$(git ls-files "drf_throttles/*.py")
 	for po in drf_throttles/locale/*/LC_MESSAGES/django.po; do \
 		msgmerge -q -U --backup=none $$po $(VENV).pot && msgfmt --check-format -o $${po%.po}.mo $$po || exit; done
 	rm $(VENV).pot

@@ -457,6 +457,7 @@ def test_the_checks(settings, changes, expected):
     assert [message.id.partition(".")[2] for message in checks.run_checks(tags=["drf_throttles"])] == expected
 
 
+@pytest.mark.slow
 def test_allauth_and_a_user_model_that_logs_in_by_email():
     done = subprocess.run(
         [sys.executable, "-m", "tests.email_project"], cwd=servers.ROOT, capture_output=True, text=True

@@ -68,6 +68,7 @@ def test_a_name_is_still_importable_from_where_it_was_defined(home):
 
 
 @pytest.mark.parametrize("home", HOMES)
+@pytest.mark.slow
 def test_such_a_path_works_as_the_first_import(home):
     # The limiter and its parts need no Django settings.
     needs_django = home.startswith(("throttling.", "operations"))

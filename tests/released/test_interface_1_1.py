@@ -65,6 +65,7 @@ def test_a_name_is_still_importable_from_where_it_was_defined(home):
 
 
 @pytest.mark.parametrize("home", ["limiter.limiters", "inspection.operations", "inspection.usage", "login", "views"])
+@pytest.mark.slow
 def test_such_a_path_works_as_the_first_import(home):
     # Importing the package imports the engine's paths, which need no Django settings. Nor does the limiter's.
     setup = "" if home == "limiter.limiters" else "from django.conf import settings; settings.configure(); "

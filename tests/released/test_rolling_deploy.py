@@ -14,6 +14,8 @@ from . import worker
 from .raw import SHARED
 from .releases import RELEASE_1_0, code_of, worker_on
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def released_code(tmp_path_factory):

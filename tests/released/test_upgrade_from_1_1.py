@@ -13,6 +13,8 @@ from . import worker_1_1 as new
 from .releases import RELEASE_1_1, code_of, worker_on
 from .test_rolling_deploy import assert_counters_are_shared
 
+pytestmark = pytest.mark.slow
+
 HOUR, DAY = 3600, 86_400  # MIDNIGHT begins Saturday 16 January 2027
 
 

@@ -128,6 +128,7 @@ def test_waiting_lasts_until_the_turn(clock, monkeypatch):
 
 
 @pytest.mark.parametrize("as_text", [False, True])
+@pytest.mark.slow
 def test_a_start_per_customer_leaves_nothing_behind(as_text):
     starts = (datetime(2026, 1, 1) + timedelta(minutes=count) for count in range(10**6))
 

@@ -84,6 +84,7 @@ def all_or_nothing(request, use_store):
 
 @given(lineup=st.lists(specs, min_size=2, max_size=4), traffic=st.lists(requests, min_size=6, max_size=14))
 @settings(max_examples=120, phases=[Phase.generate])
+@pytest.mark.slow
 def test_together_and_one_by_one_give_the_same(all_or_nothing, lineup, traffic):
     # Classes may share a counter, except one that a refusal spares: how often that was charged on the way would differ.
     def counter(index, base, rate, algorithm, scope, extra):
