@@ -47,14 +47,14 @@ def _wrapper(method: Method, around: Method, our_base: type) -> Method:
 
 
 def has_run_own_check(throttle: object) -> bool:
-    return _OWN_CHECK in vars(throttle)
+    return hasattr(throttle, _OWN_CHECK)
 
 
 def _around_allow_request(allow_request: Method, self: object, /, *args: object, **kwargs: object) -> Any:
     """It may read the view's scope before it calls ours, overrule ours afterwards, or raise its own refusal."""
     request, view = args[0] if args else kwargs.get("request"), args[1] if args[1:] else kwargs.get("view")
     apply_view_options(view, request)
-    vars(self)[_OWN_CHECK] = True
+    setattr(self, _OWN_CHECK, True)
     exchange = exchange_of(request)
     earlier = exchange.claims.copy()
     try:

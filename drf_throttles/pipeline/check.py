@@ -11,7 +11,7 @@ from rest_framework.exceptions import APIException
 from ..engine.records import CHARGE, PEEK
 from .claim import make_claim
 from .decide import decide
-from .followers import prepared, take_over_turn, twins_of_followers
+from .followers import prepared, take_over_turn, with_followers
 from .headers import publish
 from .plan import plan_of
 from .records import WHOLE_REQUEST, Claim, Exchange, Turn, exchange_of
@@ -25,14 +25,22 @@ def check(throttle: Checked, request: Any, view: Any) -> bool:
     exchange = exchange_of(request)
     turn = take_over_turn(throttle, view, exchange) if exchange.waiting else None
     if turn is None:
-        throttles = [throttle, *twins_of_followers(throttle, request, view)]
-        turn, *later_turns = claim_and_decide(throttles, request, view, exchange)
-        exchange.waiting += later_turns
+        turns = claim_and_decide(with_followers(throttle, request, view), request, view, exchange)
+        turn = turns.pop(0)
+        exchange.waiting += turns
+    allowed = True
     try:
-        allowed = _report_turn(turn)
+        if turn.error:
+            raise turn.error
+        for claim in turn.claims:
+            if not report(claim):
+                allowed = False
     except Exception as error:
+        _give_back_members(turn)
         break_off(exchange, view, error)
         raise
+    if not allowed:
+        _give_back_members(turn)
     if turn.is_last:
         _finish(exchange, view)
     return allowed
@@ -45,24 +53,18 @@ def claim_and_decide(throttles: Sequence[Checked], request: Any, view: Any, exch
     for throttle in throttles:
         turns.append(turn := Turn(throttle, view))
         try:
-            turn.claims = _claims_of(throttle, request, view, exchange)
+            for member in throttle.drf_throttles_members(request, view):
+                if claim := make_claim(member, plan_of(member), request, view, exchange):
+                    turn.claims.append(claim)
         except Exception as error:  # raised in this throttle's turn, so that the classes before it still count
-            turn.error = error
+            turn.claims, turn.error = [], error
             break
+        if len(turn.claims) > 1:
+            charge_together(turn.claims, throttle)
         claims += turn.claims
-    turns[-1].is_last = True
+    turn.is_last = True
     decide(claims, PEEK if exchange.peeking else CHARGE)
     return turns
-
-
-def _claims_of(throttle: Checked, request: Any, view: Any, exchange: Exchange) -> list[Claim]:
-    claims = []
-    for member in throttle.drf_throttles_members(request, view):
-        if claim := make_claim(member, plan_of(member), request, view, exchange):
-            claims.append(claim)
-    if len(claims) > 1:
-        charge_together(claims, throttle)
-    return claims
 
 
 def charge_together(claims: Sequence[Claim], combination: object) -> None:
@@ -72,19 +74,10 @@ def charge_together(claims: Sequence[Claim], combination: object) -> None:
         claim.all_or_none = all_or_none
 
 
-def _report_turn(turn: Turn) -> bool:
-    if turn.error:
-        raise turn.error
-    allowed = False
-    try:
-        refusals = 0
-        for claim in turn.claims:
-            refusals += not report(claim)
-        allowed = not refusals
-    finally:
-        if not allowed and len(turn.claims) > 1:  # a throttle's members are charged all or none
-            give_back(*turn.claims)
-    return allowed
+def _give_back_members(turn: Turn) -> None:
+    """A combination that refuses charges none of its members."""
+    if len(turn.claims) > 1:
+        give_back(*turn.claims)
 
 
 def break_off(exchange: Exchange, view: Any, error: Exception) -> None:
@@ -99,10 +92,14 @@ def _finish(exchange: Exchange, view: Any) -> None:
     """Every class of a store call has been reported: tell the features which charges stand, and write the headers."""
     if exchange.peeking:
         return
+    has_headers = False
     for claim in exchange.claims:
         if claim.plan.on_final and not _may_still_change(claim):
             declare_final(claim)
-    publish(exchange.claims, view)
+        if claim.plan.headers:
+            has_headers = True
+    if has_headers:
+        publish(exchange.claims, view)
 
 
 def _may_still_change(claim: Claim) -> bool:
@@ -140,8 +137,11 @@ def _twins_of_ours(throttles: Sequence[Any], request: Any, view: Any) -> list[Ch
 
 
 def goes_straight_to_check(throttle: object) -> bool:
-    is_ours = isinstance(throttle, Checked) and throttle.drf_throttles_has_our_check()
-    return is_ours and "allow_request" not in vars(throttle)  # its `__init__` may have replaced the method
+    if not isinstance(throttle, Checked) or not throttle.drf_throttles_has_our_check():
+        return False
+    # Its `__init__` may have replaced the method on the instance.
+    ours: Any = throttle
+    return getattr(ours.allow_request, "__func__", None) is type(ours).allow_request
 
 
 def look(claim: Claim) -> None:

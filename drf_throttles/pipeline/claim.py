@@ -8,6 +8,7 @@ from django.core.cache import caches
 from django.utils.connection import ConnectionProxy
 
 from ..conf import get_settings
+from ..engine.rates import MAX_COUNT
 from ..engine.records import Entry, check_cost
 from ..engine.rules import EXEMPTED, rules_at
 from ..stores.base import Store, wall_clock
@@ -62,6 +63,8 @@ def find_cost(claim: Claim) -> object:
 
 
 def checked_cost(throttle: Throttle, cost: object) -> int:
+    if type(cost) is int and 0 <= cost <= MAX_COUNT:
+        return cost
     try:
         return check_cost(cost)
     except (TypeError, ValueError) as error:

@@ -6,38 +6,47 @@ from collections.abc import Sequence
 
 from rest_framework import throttling as drf
 
-from ..engine.records import Group, Mode
+from ..engine.records import Answer, Group, Mode
 from .records import WHOLE_REQUEST, Claim
 
 _ALWAYS_REFUSES = drf.SimpleRateThrottle.throttle_failure
 
 
 def decide(claims: Sequence[Claim], mode: Mode) -> None:
-    for call in _store_calls(claims):
-        first, answers = call[0], []
-        for found in first.store.apply(mode, _groups(call), first.now):
-            answers += found
-        for claim in call:
-            size = len(claim.entries)
-            claim.answers, answers = answers[:size], answers[size:]
-
-
-def _store_calls(claims: Sequence[Claim]) -> list[list[Claim]]:
-    """The claims that can go in one call, which has one store and one clock reading."""
+    """A store charges each group all or none. A claim is a group, unless it is joined with others."""
+    groups: Sequence[Claim | _Joined] = claims
     for claim in claims:
-        if claim.all_or_none is WHOLE_REQUEST:
-            claims = sorted(claims, key=_charging_order)
+        if claim.all_or_none is not None:
+            groups = _join(claims)
             break
-    calls: list[list[Claim]] = []
-    for claim in claims:
-        for call in calls:
-            first = call[0]
-            if claim.store is first.store and (claim.now == first.now or claim.throttle.timer == first.throttle.timer):
-                call.append(claim)
-                break
+    while groups:
+        first, call, later = groups[0], [], []
+        for group in groups:
+            if group is first or _fits_one_call(first, group):
+                call.append(group)
+            else:
+                later.append(group)
+        for answers in first.store.apply(mode, call, first.now):
+            call.pop(0).answers = answers
+        groups = later
+
+
+def _fits_one_call(one: Claim | _Joined, other: Claim | _Joined) -> bool:
+    """A call has one store and one clock reading."""
+    return one.store is other.store and (one.now == other.now or one.throttle.timer == other.throttle.timer)
+
+
+def _join(claims: Sequence[Claim]) -> list[Claim | _Joined]:
+    """Join the claims that fall together. That only saves a refund: what cannot join is given back after a refusal."""
+    groups: list[Claim | _Joined] = []
+    for claim in sorted(claims, key=_charging_order):
+        if claim.all_or_none is None or _may_be_waived(claim):
+            groups.append(claim)
+        elif joined := next((each for each in groups if isinstance(each, _Joined) and each.can_take(claim)), None):
+            joined.take(claim)
         else:
-            calls.append([claim])
-    return calls
+            groups.append(_Joined(claim))
+    return groups
 
 
 def _charging_order(claim: Claim) -> tuple[bool, bool]:
@@ -50,32 +59,33 @@ def _may_be_waived(claim: Claim) -> bool:
     return not claim.plan.enforces or getattr(claim.throttle.throttle_failure, "__func__", None) is not _ALWAYS_REFUSES
 
 
-def _groups(call: Sequence[Claim]) -> list[Group]:
-    """A store charges a group all or none, so claims that fall together go as one group where they can.
+class _Joined(Group):
+    """Claims that go to a store as one group."""
 
-    That only saves a refund. What could not join is charged by itself, and given back after a refusal.
-    """
-    groups: list[Group] = []
-    joined: list[Claim] = []  # the claims of the last group, while it can take more
-    for claim in call:
-        if claim.all_or_none is None or _may_be_waived(claim):
-            groups.append(claim)
-            joined = []
-        elif joined and _can_join(claim, joined):
-            groups[-1].entries = [*groups[-1].entries, *claim.entries]
-            groups[-1].policy = min(groups[-1].policy, claim.policy)  # they differ only in `deny_cache`
-            joined.append(claim)
-        else:
-            groups.append(Group(claim.entries, claim.policy, yields=claim.all_or_none is WHOLE_REQUEST))
-            joined = [claim]
-    return groups
+    def __init__(self, first: Claim) -> None:
+        # A store does not charge a group that yields if it has refused an earlier group of the call.
+        super().__init__(first.entries, first.policy, yields=first.all_or_none is WHOLE_REQUEST)
+        self.claims = [first]
+        self.store, self.now, self.throttle = first.store, first.now, first.throttle
 
+    def can_take(self, claim: Claim) -> bool:
+        # A store reads all of a group's counters before it writes any, so a group cannot charge one counter twice.
+        counters = set(map(self.claims[0].counter, self.entries))
+        return (
+            claim.all_or_none is self.claims[0].all_or_none
+            and _fits_one_call(self, claim)
+            and claim.policy.on_error == self.policy.on_error
+            and counters.isdisjoint(map(claim.counter, claim.entries))
+        )
 
-def _can_join(claim: Claim, others: Sequence[Claim]) -> bool:
-    # A store reads all of a group's counters before it writes any, so a group cannot charge one counter twice.
-    counters = {other.counter(entry) for other in others for entry in other.entries}
-    return (
-        claim.all_or_none is others[0].all_or_none
-        and claim.policy.on_error == others[0].policy.on_error
-        and counters.isdisjoint(map(claim.counter, claim.entries))
-    )
+    def take(self, claim: Claim) -> None:
+        self.claims.append(claim)
+        self.entries = [*self.entries, *claim.entries]
+        self.policy = min(self.policy, claim.policy)  # the shorter `deny_cache` holds for all
+
+    def _hand_out(self, answers: Sequence[Answer]) -> None:
+        for claim in self.claims:
+            size = len(claim.entries)
+            claim.answers, answers = answers[:size], answers[size:]
+
+    answers = property(fset=_hand_out)

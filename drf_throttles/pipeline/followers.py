@@ -18,41 +18,36 @@ _PLAIN_INITS = (drf.SimpleRateThrottle.__init__, drf.ScopedRateThrottle.__init__
 _LISTS = (list, tuple)
 
 
-def twins_of_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
-    """A twin of each of our classes that DRF is certain to ask directly after this one."""
-    classes = _classes_that_drf_asks(view)
-    if not classes:
-        return []
+def with_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
+    """The throttle, and a twin of each of our classes that DRF is certain to ask directly after it."""
+    throttles = [throttle]
+    # The view's class is asked first, since a property would run the project's code.
+    classes = view.throttle_classes if type(getattr(type(view), "throttle_classes", None)) in _LISTS else ()
+    if type(classes) not in _LISTS or len(classes) < 2 or not _leaves_the_loop_to_drf(view):
+        return throttles
     try:
         # Each place in the list counts once per view instance, even if the view itself asks a throttle again.
         place = classes.index(type(throttle), getattr(view, "drf_throttles_next_place", 0))
     except ValueError:
-        return []
-    twins: list[Checked] = []
+        return throttles
     if _can_share_a_call(type(throttle)):
         for cls in classes[place + 1 :]:
             twin = prepared(cls(), request, view) if _can_share_a_call(cls) else None
             if twin is None:
                 break
-            twins.append(twin)
-    view.drf_throttles_next_place = place + 1 + len(twins)
-    return twins
+            throttles.append(twin)
+    view.drf_throttles_next_place = place + len(throttles)
+    return throttles
 
 
-def _classes_that_drf_asks(view: Any) -> Any:
-    """Nothing unless the view has several classes, in a plain list, and leaves making and asking them to DRF."""
-    if type(getattr(type(view), "throttle_classes", None)) not in _LISTS:
-        return ()
-    classes = view.throttle_classes
-    if type(classes) not in _LISTS or len(classes) < 2:
-        return ()
-    # A function's globals tell where it was written. Comparing with APIView's would be fooled by a patch of APIView.
-    # The module cannot be imported above, since it imports the default throttle classes.
-    drf_views = getattr(sys.modules.get("rest_framework.views"), "__dict__", False)
-    for name in ("check_throttles", "get_throttles"):
-        if getattr(getattr(view, name, None), "__globals__", None) is not drf_views:
-            return ()
-    return classes
+def _leaves_the_loop_to_drf(view: Any) -> bool:
+    """A function's globals tell where it was written. A comparison with APIView's would miss a patch of APIView."""
+    try:
+        # We cannot import this module at the top, because it imports the project's default throttle classes.
+        drf_views = sys.modules["rest_framework.views"].__dict__
+        return view.check_throttles.__globals__ is view.get_throttles.__globals__ is drf_views
+    except (AttributeError, KeyError):  # a plain view, or a mock for one of the methods
+        return False
 
 
 def _can_share_a_call(cls: Any) -> bool:

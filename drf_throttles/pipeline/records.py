@@ -188,15 +188,17 @@ class MiddlewareExchange(Exchange):
 def exchange_of(request: object) -> Exchange:
     request = getattr(request, "_request", request)
     exchange = getattr(request, "drf_throttles", None)
-    return exchange if isinstance(exchange, Exchange) else attach(request, Exchange())
-
-
-def attach(request: object, exchange: Exchange) -> Exchange:
-    try:  # noqa: SIM105 - suppress() costs more than the rest of this
-        getattr(request, "_request", request).drf_throttles = exchange  # type: ignore[attr-defined]
-    except AttributeError:
-        pass  # a test's stand-in for a request, such as None
+    if not isinstance(exchange, Exchange):
+        exchange = Exchange()
+        try:  # noqa: SIM105 - suppress() costs more than the rest of this
+            request.drf_throttles = exchange  # type: ignore[attr-defined]
+        except AttributeError:
+            pass  # a test's stand-in for a request, such as None
     return exchange
+
+
+def attach(request: Any, exchange: Exchange) -> None:
+    getattr(request, "_request", request).drf_throttles = exchange
 
 
 def require_middleware(exchange: Exchange, needed_by: object) -> MiddlewareExchange:

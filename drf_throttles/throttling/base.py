@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from weakref import WeakSet
 
 from rest_framework import throttling as drf
-from rest_framework.request import Request
 
 from ..compat import built_in, clashing_names
 from ..compat.cache import CacheAttribute, adopt_cache, cache_of
@@ -33,6 +32,7 @@ from ..pipeline.records import claim_of
 from ..pipeline.throttle import Throttle
 
 if TYPE_CHECKING:
+    from rest_framework.request import Request
     from rest_framework.views import APIView
 
 # The classes that have `before_auth`. With none, the middleware need not ask any view's get_throttles() early.
@@ -52,16 +52,14 @@ class BaseThrottle(drf.BaseThrottle):
 
     def get_ident(self, request: Request) -> Any:
         """The client's address as text; None if there is none."""
-        # DRF's request hands out META only after a failed lookup of its own, which costs more than all the rest.
-        source = request._request if type(request) is Request and "META" not in request.__dict__ else request  # noqa: SLF001
         throttle: object = self
         if not isinstance(throttle, ThrottleWithOptions):
-            return client_ident(source.META, get_settings(), trust_any_header=True)
+            return client_ident(request.META, get_settings(), trust_any_header=True)
         if throttle.drf_throttles_stand_in:
             return throttle.drf_throttles_stand_in
         # A forged header could dodge a guard on logins, or get someone else banned.
         is_guard = (throttle.ban_for or throttle.before_auth) and _is_guard(throttle)
-        ident = client_ident(source.META, get_settings(), not is_guard)
+        ident = client_ident(request.META, get_settings(), not is_guard)
         if ident and ":" in ident:
             throttle.drf_throttles_address = ident
         return ident
@@ -195,4 +193,5 @@ def cache_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: 
     address = self.drf_throttles_address
     if address and identity is address:  # an IPv6 address counts as its network
         identity, self.drf_throttles_address = counted_as(address, get_settings().IPV6_PREFIX), None
-    return key_of(self, identity)
+    key: str = self.cache_format % {"scope": self.scope, "ident": identity}
+    return key
