@@ -96,7 +96,7 @@ def _attribute_reader(throttle: Throttle) -> Callable[[Throttle], tuple[object, 
     # A name that the class uses for something else may change on every request, so its instance's value is not read.
     names = [f"__class__.{n}" if throttle.drf_throttles_is_clash(n) else n for n in throttle.drf_throttles_attributes]
     methods = [f"__class__.{name}" for feature in throttle.drf_throttles_features for name in feature.watched_methods]
-    return attrgetter(*names, *methods)
+    return attrgetter(*names, *methods, "drf_throttles_options")
 
 
 def _plug_in_features(throttle: Throttle, plan: Plan) -> None:

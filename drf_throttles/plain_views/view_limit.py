@@ -10,7 +10,7 @@ from rest_framework import throttling as drf
 
 from ..engine.records import check_cost
 from ..engine.rules import rates_of
-from ..features.registry import OPTIONS
+from ..features.registry import ATTRIBUTES, OPTIONS
 from ..pipeline.rates import BadValue, function_of
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import ScopedRateThrottle, UserRateThrottle
@@ -110,4 +110,8 @@ def _subclass_with(cls: type, attributes: Mapping[str, object]) -> type:
         return cls
     if not issubclass(cls, (SimpleRateThrottle, CombinedThrottle)):
         raise TypeError(f"throttle_view({next(iter(attributes))}=...) cannot apply to {cls.__name__}.")
-    return type(cls.__name__, (cls,), dict(attributes))
+    # Only the released options are attributes of the class, since a new name could clash with one of the project's.
+    options = {name: value for name, value in attributes.items() if name in OPTIONS and name not in ATTRIBUTES}
+    members = {name: value for name, value in attributes.items() if name not in options}
+    members["drf_throttles_options"] = {**getattr(cls, "drf_throttles_options", {}), **options}
+    return type(cls.__name__, (cls,), members)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -51,6 +51,8 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
     cache: Any = None
     timer: Any = None
     THROTTLE_RATES: Any = None
+
+    drf_throttles_options: Mapping[str, object] = {}  # handed down too
 
     # This request's members, by how they are asked.
     drf_throttles_sharing: Sequence[SimpleRateThrottle] = ()  # together, in one store call
@@ -155,6 +157,8 @@ def members_of(combined: CombinedThrottle) -> list[Any]:
                     setattr(member, key, value)
         elif shared and (lost := [key for key in ("methods", "shadow", "before_auth") if shared.get(key)]):
             raise ImproperlyConfigured(f"{name}.{lost[0]} cannot apply to {cls.__name__}.")
+        if combined.drf_throttles_options and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
+            vars(member)["drf_throttles_options"] = {**member.drf_throttles_options, **combined.drf_throttles_options}
         if type(member).allow_request is CombinedThrottle.allow_request:
             member.__init__()
             members += members_of(member)
