@@ -17,7 +17,7 @@ from .login import current_request
 from .login.attempt import attempts_of
 from .pipeline import headers, streams
 from .pipeline.records import WHOLE_REQUEST, MiddlewareExchange, attach, exchange_of, require_middleware
-from .pipeline.refusals import Blocked, ServiceUnavailable
+from .pipeline.refusals import REFUSALS
 from .pipeline.settle import give_back_refused, give_back_unasked, settle_all
 from .plain_views.refusal_page import refusal_page
 
@@ -78,7 +78,7 @@ class ThrottleMiddleware:
         """A refusal from inside the view: a `Limiter`'s, or the login guard's."""
         if isinstance(error, RateLimitExceeded):
             error = Throttled(error.decision.retry_after)
-        if not isinstance(error, (Throttled, Blocked, ServiceUnavailable)):
+        if not isinstance(error, REFUSALS):
             return None
         return refusal_page(
             request, error, json_by_default=require_middleware(exchange_of(request), self).routed is not None

@@ -145,7 +145,7 @@ class CountersCache(CacheWrapper):
         # An own `allow_request` that has not reached ours counts by itself, and so keeps its list as it did in DRF.
         if has_run_own_check(self._throttle) and claim_of(self._throttle) is None:
             return False
-        as_drf_saves = bool(times) and timeout == claim.entries[0].rule.period / MICROS
+        as_drf_saves = any(map(history.still_counts, times)) and timeout == claim.entries[0].rule.period / MICROS
         return as_drf_saves and not self._pass_on(claim, None, "get", key)
 
     def _pass_on(self, claim: Claim | None, fallback: object, method: str, key: object, *args: Any, **kw: Any) -> Any:
@@ -166,7 +166,7 @@ class CountersCache(CacheWrapper):
         throttle, own = self._throttle, claim_of(self._throttle)
         if own and own.key == key:
             return own
-        if not isinstance(key, str):
+        if not isinstance(key, str) or not hasattr(self.wrapped, "make_key"):  # we count only in a Django cache
             return None
         if identity_in(key, throttle) == key and not throttle.drf_throttles_overrides("get_cache_key"):
             return None

@@ -5,6 +5,7 @@ The list stays in the cache until it expires, for any worker that still runs the
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 
@@ -28,35 +29,43 @@ class CarryOver(Feature):
         return throttle.drf_throttles_overrides("throttle_success")
 
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
-        self._done: set[Hashable] = set()  # counters whose list this process has looked for
+        self._done: set[Hashable] = set()  # counters whose list this process need not look for again
 
     def on_claim(self, claim: Claim) -> None:
-        entry = claim.entries[0]
-        name = claim.store, claim.store.name(entry)
-        if claim.exchange.peeking or name in self._done or entry.rule.algorithm is CALENDAR:
+        if claim.exchange.peeking or _counter(claim) in self._done or claim.entries[0].rule.algorithm is CALENDAR:
             return
         history = History(claim)
-        counted = set(history.read())
+        counted = Counter(history.read())
         # The store goes first, because it has a timeout and an outage policy, and the cache's own `get` has neither.
         times = read_drf_list(claim) if history.source is STORE else None
         if times is not None:
             with suppress(StoreUnavailable):
-                _charge_once(claim, claim.store, (when for when in times if when not in counted))
+                _charge_once(claim, claim.store, times, counted)
                 if len(self._done) >= MAX_REMEMBERED:
                     self._done.clear()
-                self._done.add(name)
+                self._done.add(_counter(claim))
+
+    def on_final(self, claim: Claim) -> None:
+        """A class that records nothing itself may leave that to a view, which goes on writing DRF's list."""
+        if claim.answers[0].refunded:
+            self._done.discard(_counter(claim))
 
     def on_answers(self, claim: Claim) -> None:
         """A peek must write nothing, so it shows a list that is not yet carried over from a copy in memory."""
         first, *rest = claim.answers
         if claim.exchange.peeking and first.source is STORE and not (first.used or first.retry):
             copy = MemoryStore()
-            _charge_once(claim, copy, read_drf_list(claim) or ())
+            _charge_once(claim, copy, read_drf_list(claim) or (), Counter())
             claim.answers = [*copy.apply(PEEK, [Group([first.entry], claim.policy)], first.now)[0], *rest]
 
     def on_reset(self, claim: Claim) -> None:
         if read_drf_list(claim):
             claim.throttle.drf_throttles_find_cache().delete(_drf_key(claim))
+
+
+def _counter(claim: Claim) -> Hashable:
+    """By the store's own name for it, which tells tenants apart."""
+    return claim.store, claim.store.name(claim.entries[0])
 
 
 def _drf_key(claim: Claim) -> str:
@@ -72,16 +81,19 @@ def read_drf_list(claim: Claim) -> list[float] | None:
     return times if is_list_of_times(times) else []
 
 
-def _charge_once(claim: Claim, store: Store, times: Iterable[float]) -> None:
-    """Charge each at its own time, together with a marker, so that of all the workers only one can."""
+def _charge_once(claim: Claim, store: Store, times: Iterable[float], counted: Counter[float]) -> None:
+    """Charge each that is not yet counted at its own time, with a marker, so that of all the workers only one can."""
     entry = claim.entries[0]
     period, now = entry.rule.period, wall_clock() if claim.now is None else claim.now
-    live = sorted(micros(when) for when in times if abs(when * MICROS - now) < period)
-    # In a long list, times that are close go together, as the latest of them.
-    width = period // MAX_CHARGES + 1 if len(live) > MAX_CHARGES else 1
-    slices: dict[int, list[int]] = {}
+    live = sorted(when for when in times if abs(when * MICROS - now) < period)
+    seen: Counter[float] = Counter()
+    charges: dict[str, list[int]] = {}  # by the name of their marker
     for when in live:
-        slices.setdefault(when // width, []).append(when)
-    for number, together in slices.items():
-        marker = Entry(f"C{number}{entry.rule.tag}:{entry.key}", entry.owner, BLOCK, 1, period // 1000 + 1)
+        seen[when] += 1
+        if seen[when] > counted[when]:
+            # In a long list, times that are close go together, as the latest of them.
+            name = f"{when}:{seen[when]}" if len(live) <= MAX_CHARGES else f"{micros(when) * MAX_CHARGES // period}"
+            charges.setdefault(name, []).append(micros(when))
+    for name, together in charges.items():
+        marker = Entry(f"C{name}{entry.rule.tag}:{entry.key}", entry.owner, BLOCK, 1, period // 1000 + 1)
         store.apply(CHARGE, [Group([marker, entry.asking(0, len(together))], claim.policy)], min(together[-1], now))

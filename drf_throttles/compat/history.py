@@ -37,6 +37,7 @@ class History:
         self.source: Source = claim.answers[0].source if claim.answers else STORE
         # True while `throttle_success` runs, until it adds a time. We have charged the request, and DRF has not yet.
         self.prepaid = False
+        self.debts: list[Answer] = []  # the charges for added times
 
     @property
     def is_log(self) -> bool:
@@ -86,12 +87,14 @@ class History:
 
     def save(self, times: Sequence[float]) -> None:
         before, after = Counter(self.read() if self._counted is None else self._counted), Counter(times)
-        oldest = self._now - self._claim.entries[0].rule.period / MICROS
         self._counted = list(times)
         # Debt goes first, so that no other request finds room in between.
-        self._add(sum(count for when, count in (after - before).items() if when > oldest))
+        self._add(sum(count for when, count in (after - before).items() if self.still_counts(when)))
         for when, count in (before - after).items():
             self._remove(when, count)
+
+    def still_counts(self, when: float) -> bool:
+        return when > self._now - self._claim.entries[0].rule.period / MICROS
 
     def forget(self) -> None:
         """The counters have been reset."""
@@ -112,7 +115,9 @@ class History:
                     Group([entry.asking(0, cost) for entry in self._limits()], claim.policy)
                     for _ in range(min(count - done, MAX_GROUPS))
                 ]
-                follow([claim], claim, claim.store.apply(CHARGE, debts, clock_of(claim.throttle))[-1])
+                for answers in claim.store.apply(CHARGE, debts, clock_of(claim.throttle)):
+                    follow([claim], claim, answers)
+                    self.debts += answers
 
     def _remove(self, when: float, count: int) -> None:
         claim, refunds = self._claim, list[Entry]()

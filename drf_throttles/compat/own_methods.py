@@ -13,6 +13,8 @@ from functools import wraps
 from typing import Any
 from weakref import WeakSet
 
+from rest_framework.exceptions import APIException
+
 from ..features.view_options import apply_view_options
 from ..pipeline.check import break_off
 from ..pipeline.headers import publish
@@ -60,7 +62,7 @@ def _around_allow_request(allow_request: Method, self: object, /, *args: object,
     try:
         allowed = allow_request(self, *args, **kwargs)
     except Exception as error:
-        break_off(exchange, view, error)
+        break_off(exchange, view, refused=isinstance(error, APIException))
         raise
     overruled = [claim for claim in exchange.claims if claim.verdict is REFUSED and claim not in earlier]
     if allowed and overruled:
@@ -76,5 +78,5 @@ def _around_wait(wait: Method, self: object, /, *args: object, **kwargs: object)
         return wait(self, *args, **kwargs)
     except Exception as error:
         if claim := claim_of(self):
-            break_off(claim.exchange, claim.view, error)
+            break_off(claim.exchange, claim.view, refused=isinstance(error, APIException))
         raise

@@ -12,10 +12,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..engine.records import STORE
+from ..engine.records import REFUND, STORE, refunds
 from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Plan
-from ..pipeline.settle import give_back
+from ..pipeline.settle import follow, give_back
 from ..pipeline.throttle import Throttle
 from .drf_list import read_drf_list
 from .history import History, history_of
@@ -41,7 +41,16 @@ class OwnSuccess(Feature):
             if history.prepaid:  # it has recorded nothing, so in DRF the request would not count
                 history.prepaid = False
                 give_back(claim)
+            claim.notes[OwnSuccess] = history.debts.copy()
             history.forget()
+
+    def on_final(self, claim: Claim) -> None:
+        """Where the request's own charge has been given back, so is the debt that the method added."""
+        own = claim.answers[0]
+        if own.refunded == own.entry.cost:
+            for answer in claim.notes.pop(OwnSuccess, ()):
+                if entries := refunds([answer]):
+                    follow([claim], claim, claim.ask(REFUND, entries))
 
 
 def _look_for_unseen_save(claim: Claim, history: History) -> None:

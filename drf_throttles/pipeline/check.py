@@ -15,6 +15,7 @@ from .followers import prepared, take_over_turn, with_followers
 from .headers import publish
 from .plan import plan_of
 from .records import WHOLE_REQUEST, Claim, Exchange, Turn, exchange_of
+from .refusals import REFUSALS
 from .report import report
 from .settle import declare_final, give_back, give_back_refused, give_back_unasked
 from .throttle import Checked
@@ -37,7 +38,8 @@ def check(throttle: Checked, request: Any, view: Any) -> bool:
                 allowed = False
     except Exception as error:
         _give_back_members(turn)
-        break_off(exchange, view, error)
+        # A subclass's own `allow_request` may catch any other error, and serve the request after all.
+        break_off(exchange, view, refused=isinstance(error, REFUSALS))
         raise
     if not allowed:
         _give_back_members(turn)
@@ -80,10 +82,10 @@ def _give_back_members(turn: Turn) -> None:
         give_back(*turn.claims)
 
 
-def break_off(exchange: Exchange, view: Any, error: Exception) -> None:
+def break_off(exchange: Exchange, view: Any, refused: bool) -> None:
     """A throttle has raised, so DRF will ask no more classes, and will not call the view's `throttled`."""
     give_back_unasked(exchange, view)
-    if isinstance(error, APIException) or exchange.has_refused(view):
+    if refused or exchange.has_refused(view):
         give_back_refused(exchange, view)
     _finish(exchange, view)
 
@@ -118,7 +120,7 @@ def check_all(throttles: Sequence[Any], request: Any, view: Any) -> list[float |
             if not throttle.allow_request(request, view):
                 waits.append(throttle.wait())
     except Exception as error:
-        break_off(exchange, view, error)
+        break_off(exchange, view, refused=isinstance(error, APIException))
         raise
     if waits:
         give_back_refused(exchange, view)
@@ -137,7 +139,7 @@ def _twins_of_ours(throttles: Sequence[Any], request: Any, view: Any) -> list[Ch
 
 
 def goes_straight_to_check(throttle: object) -> bool:
-    if not isinstance(throttle, Checked) or not throttle.drf_throttles_has_our_check():
+    if not isinstance(throttle, Checked) or not throttle.drf_throttles_has_our_check() or throttle.__slots__:
         return False
     # Its `__init__` may have replaced the method on the instance.
     ours: Any = throttle
@@ -145,6 +147,6 @@ def goes_straight_to_check(throttle: object) -> bool:
 
 
 def look(claim: Claim) -> None:
-    """Give a claim from `claim_for_key` its answers."""
+    """Give a claim from `claim_for_key` its answers, for `peek` by name. No request comes here."""
     decide([claim], PEEK)
     report(claim)

@@ -75,14 +75,15 @@ def fill_claim(claim: Claim, store: Store, key: object, limits: Limits, cost: in
     """Give the claim one entry for each limit, and let the features add to it."""
     throttle, plan = claim.throttle, claim.plan
     claim.key, claim.scope, claim.cost = key, throttle.scope, cost
-    claim.store, claim.policy, claim.yields = store, plan.policy, False
+    claim.store, claim.policy = store, plan.policy
+    claim.yields = False  # as a group by itself, it is charged whatever the other groups' answers
     claim.now = now = clock_of(throttle)
     # A calendar quota is usually paid for, so a refused request never costs any.
     claim.all_or_none = WHOLE_REQUEST if limits.has_calendar or plan.settings.ALL_OR_NOTHING else None
     rules = rules_at(limits.rules, wall_clock() if now is None else now) if limits.has_calendar else limits.rules
     stored_key = f"{plan.salt}D{key}"  # the letter keeps these apart from a Limiter's keys
-    owner = f"{key}".removeprefix(f"throttle_{throttle.scope}_")
-    need = 1 if claim.exchange.peeking else cost  # a peek asks whether one more request would fit
+    owner = f"{key}".removeprefix(f"throttle_{throttle.scope}_")  # keeps one client's counters on one shard
+    need = 1 if claim.exchange.peeking else cost  # the room that must be free. A peek asks about one more request
     claim.entries = entries = []
     for rule in rules:
         entries.append(Entry(stored_key, owner, rule, need, cost))

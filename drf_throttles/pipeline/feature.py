@@ -13,7 +13,7 @@ from .throttle import Throttle
 class Feature:
     """Override only the methods that you need: a plan holds just those, and just for classes that use the feature.
 
-    The methods stand in the order in which a request meets them. An `around_` method wraps a function of the
+    The methods stand in the order of the steps. An `around_` method wraps a function of the
     pipeline, as a Django middleware wraps a view, and the feature that is listed first is outermost.
 
     One instance serves all requests of a class, in every thread. Keep a request's state in `claim.notes`.
@@ -31,7 +31,7 @@ class Feature:
         """Plan step. Read `plan.options`, and change the plan if need be. A ValueError reports bad configuration."""
 
     def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
-        """Claim step. Return the key of the client to count, or None to leave the request uncounted."""
+        """Claim step. Return the key of the client to count, or None for none. To do only that, extend `Skipping`."""
         return find_key(claim)
 
     def around_cost(self, claim: Claim, find_cost: Callable[[Claim], object]) -> object:
@@ -59,7 +59,7 @@ class Feature:
         """Settle step, for an admitted request whose plan `needs_middleware`. `response` is None if there is none."""
 
     def on_final(self, claim: Claim) -> None:
-        """The charge has been kept, corrected or given back. This may be called again for the same claim."""
+        """After reporting or settling. The charge has been kept, corrected or given back. It may come again."""
 
     def on_reset(self, claim: Claim) -> None:
-        """The claim's entries have been reset. Forget whatever else the feature has stored about this client."""
+        """Outside any request. The claim's entries have been reset: forget whatever else is stored about the client."""

@@ -11,7 +11,8 @@ from typing import Any
 
 from rest_framework import throttling as drf
 
-from .records import Exchange, Turn
+from .records import Exchange, Turn, set_up_of
+from .settle import give_back
 from .throttle import Checked
 
 _PLAIN_INITS = (drf.SimpleRateThrottle.__init__, drf.ScopedRateThrottle.__init__, object.__init__)
@@ -19,14 +20,15 @@ _LISTS = (list, tuple)
 
 
 def with_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
-    """The throttle, and a twin of each of our classes that DRF is certain to ask directly after it."""
+    """The throttle, and a twin of each of our classes that DRF's loop asks directly after it."""
     throttles = [throttle]
     # The view's class is asked first, since a property would run the project's code.
     classes = view.throttle_classes if type(getattr(type(view), "throttle_classes", None)) in _LISTS else ()
     if type(classes) not in _LISTS or len(classes) < 2 or not _leaves_the_loop_to_drf(view):
         return throttles
     try:
-        # Each place in the list counts once per view instance, even if the view itself asks a throttle again.
+        # The search starts after the classes that are already dealt with. So a view that later asks one of its
+        # throttles again does not have the following ones charged a second time.
         place = classes.index(type(throttle), getattr(view, "drf_throttles_next_place", 0))
     except ValueError:
         return throttles
@@ -75,10 +77,12 @@ def take_over_turn(throttle: Checked, view: object, exchange: Exchange) -> Turn 
         twin = turn.throttle
         if type(twin) is not type(throttle) or turn.view is not view:
             continue
-        # An instance with another scope, or with attributes of its own, would not have made the same claim.
-        if turn.scope == getattr(throttle, "scope", None) and throttle.__dict__.keys() <= twin.__dict__.keys():
-            exchange.waiting.remove(turn)
+        exchange.waiting.remove(turn)
+        if turn.set_up == set_up_of(throttle) and throttle.__dict__.keys() <= twin.__dict__.keys():
             # From here on they share all attributes, so `wait` finds whatever a hook has set on `self`.
             throttle.__dict__ = twin.__dict__  # type: ignore[misc]
             return turn
+        # The view's scope has changed since, or a view has set up this instance by hand. It must claim for itself.
+        give_back(*turn.claims)
+        break
     return None

@@ -136,15 +136,25 @@ def distinct_limits(claims: Iterable[Claim]) -> list[tuple[Claim, Answer]]:
 class Turn:
     """One class's share of a store call, kept until DRF asks that class."""
 
-    __slots__ = ("claims", "error", "is_last", "scope", "throttle", "view")
+    __slots__ = ("claims", "error", "is_last", "set_up", "throttle", "view")
 
     def __init__(self, throttle: Checked, view: object) -> None:
         self.throttle = throttle
         self.view = view
-        self.scope = getattr(throttle, "scope", None)  # before any hook has changed it
+        self.set_up = set_up_of(throttle)  # before any hook has changed it
         self.claims: list[Claim] = []
         self.error: Exception | None = None  # raised by a hook while claiming
         self.is_last = False  # of its store call
+
+
+def set_up_of(throttle: object) -> tuple[object, ...]:
+    """What must be equal for one instance of a class to stand for another."""
+    # Not `rate` itself, which may be a function that `get_rate` makes anew each time.
+    return (
+        getattr(throttle, "scope", None),
+        getattr(throttle, "num_requests", None),
+        getattr(throttle, "duration", None),
+    )
 
 
 class Exchange:
@@ -167,7 +177,7 @@ class Exchange:
         self.claims.append(claim)
 
     def may_ask(self, cls: type) -> bool:
-        """Whether a combination may ask a member of this class. A peek leaves out those that would charge."""
+        """Whether a combination may ask a member of this class. `usage` overrides this, to ask none that charges."""
         return True
 
     def has_refused(self, view: object) -> bool:
@@ -177,8 +187,8 @@ class Exchange:
 class MiddlewareExchange(Exchange):
     """Of a request that goes through our middleware."""
 
-    routed: object = None  # the class of the DRF view that the URLconf chose
-    bytes_sent = 0
+    routed: object = None  # the class of the DRF view that the URLconf chose; `before_auth` must have seen that one
+    bytes_sent = 0  # of the response's body
 
     def __init__(self) -> None:
         super().__init__()

@@ -31,3 +31,6 @@ class Blocked(APIException):
     status_code = 403
     default_detail = gettext_lazy("You have been blocked from this service.")
     default_code = "blocked"
+
+
+REFUSALS = (Throttled, Blocked, ServiceUnavailable)

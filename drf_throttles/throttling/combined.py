@@ -19,6 +19,7 @@ from ..pipeline.check import break_off, check, check_all, goes_straight_to_check
 from ..pipeline.headers import publish
 from ..pipeline.plan import plan_of
 from ..pipeline.records import REFUSED, Claim, claim_of, exchange_of
+from ..pipeline.refusals import REFUSALS
 from ..pipeline.settle import give_back
 from ..pipeline.throttle import Checked, Throttle
 from .base import BaseThrottle, SimpleRateThrottle
@@ -66,11 +67,13 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
         try:
             allowed = self._ask_members(request, view)
         except Exception as error:
-            break_off(exchange, view, error)
+            break_off(exchange, view, refused=isinstance(error, REFUSALS))
             raise
         finally:
             if not allowed and not exchange.peeking:
-                give_back(*self._claims())
+                # Not the claim that a `before_auth` member has taken over, which counts whatever happens later.
+                members = [*self.drf_throttles_sharing, *self._with_own_check]
+                give_back(*(claim for claim in self._claims() if any(claim.throttle is each for each in members)))
                 publish(exchange.claims, view)
         if allowed and self._shadows:  # a request that the combination refuses is not counted by its shadows either
             check_all(self._shadows, request, view)

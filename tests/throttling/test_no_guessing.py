@@ -189,3 +189,57 @@ def test_a_new_option_needs_only_a_feature_and_takes_no_name_on_the_class():
     base = throttle(rate="9/min", drf_throttles_features=(*ours.UserRateThrottle.drf_throttles_features, Surcharge))
     classes = throttle(base, surcharge=5), throttle(base, scope="b", drf_throttles_options={"surcharge": 2})
     assert [call(view_of(cls))["X-RateLimit-Remaining"] for cls in classes] == ["8", "6"]
+
+
+def test_an_error_that_a_subclass_catches_refunds_no_quota():
+    class Forgiving(ours.UserRateThrottle):
+        rate = "9/min"
+
+        def get_cache_key(self, request, view):
+            raise PermissionDenied
+
+        def allow_request(self, request, view):
+            try:
+                return super().allow_request(request, view)
+            except PermissionDenied:
+                return True
+
+    assert statuses(view_of(throttle(rate="2/calendar month", scope="quota"), Forgiving), 3) == [200, 200, 429]
+
+
+@pytest.mark.parametrize("own_rate", [{}, {"rate": "9/min"}])
+def test_a_view_that_sets_up_a_later_instance_by_hand(lib, own_rate):
+    def initial(self, request):
+        first, second = self.get_throttles()
+        second.rate, (second.num_requests, second.duration) = "2/min", (2, 60)
+        if not (first.allow_request(request, self) and second.allow_request(request, self)):
+            self.throttled(request, 1)
+        self.format_kwarg = None
+
+    classes = throttle(lib.UserRateThrottle, rate="9/min", scope="a"), throttle(lib.UserRateThrottle, **own_rate)
+    assert statuses(view_of(*classes, initial=initial), 3) == [200, 200, 429]
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_slot_that_a_hook_sets_reaches_wait(serve, client, plain):
+    class Slotted(ours.UserRateThrottle):
+        __slots__ = ("pause",)
+        rate, scope = "0/min", "slotted"
+
+        def get_identity(self, request, view):
+            self.pause = 7
+            return "all"
+
+        def wait(self):
+            return self.pause
+
+    classes = throttle(rate="9/min"), Slotted
+    serve(path("", ours.throttle_view(*classes)(lambda request: Response()) if plain else view_of(*classes)))
+    assert client.get("/")["Retry-After"] == "7"
+
+
+def test_a_combination_that_refuses_later_does_not_refund_its_guard(serve, client):
+    members = [throttle(rate="3/min", scope="guard", before_auth=True), throttle(rate="1/min")]
+    serve(path("", view_of(throttle(ours.CombinedThrottle, throttles=members))))
+    assert [client.get("/").status_code for _ in range(3)] == [200, 429, 429]
+    assert peek("guard", "127.0.0.1").used == 3

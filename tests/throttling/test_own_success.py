@@ -193,3 +193,45 @@ def test_in_a_combination_it_is_refunded_like_any_member():
     members = [throttle(rate="9/min", throttle_success=copies_drf), throttle(rate="1/min", scope="other")]
     view = view_of(throttle(ours.CombinedThrottle, throttles=members), get=lambda self, request: Response())
     assert (statuses(view, 3, user(1)), peek("user", 1, rate="9/min").used) == ([200, 429, 429], 1)
+
+
+@pytest.mark.parametrize("step", [0, 1])
+@pytest.mark.parametrize("through", ["Django's cache", "the throttle's cache"])
+def test_a_view_that_records_only_failures_still_limits(lib, on_store, clock, through, step):
+    cls = throttle(lib.UserRateThrottle, rate="2/min", timer=clock, throttle_success=lambda self: True)
+
+    def fail(self, request):
+        clock.now += step
+        store = cache if through == "Django's cache" else cls().cache
+        store.set("throttle_user_1", [clock.now, *store.get("throttle_user_1", [])], 3600)
+        return Response(status=401)
+
+    assert statuses(view_of(cls, get=fail), 4, user(1)) == [401, 401, 429, 429]
+
+
+def test_a_combination_that_refuses_gives_back_the_debt_too():
+    refuser = throttle(rate="1/min", scope="other", throttle_failure=lambda self: False)
+    view = view_of(
+        throttle(ours.CombinedThrottle, throttles=[throttle(rate="9/min", throttle_success=doubles), refuser])
+    )
+    assert (statuses(view, 3, user(1)), peek("user", 1, rate="9/min").used) == ([200, 429, 429], 2)
+
+
+def test_a_list_of_other_numbers_is_no_history(lib):
+    instance = throttle(lib.UserRateThrottle, rate="2/min")()
+    instance.cache.set("throttle_user_1_ids", [7, 8], instance.duration)
+    assert instance.cache.get("throttle_user_1_ids") == [7, 8]
+
+
+def test_a_class_that_counts_by_itself_in_a_store_of_its_own(lib):
+    class Shelf(dict):
+        def set(self, key, value, timeout):
+            self[key] = value
+
+    def allow_request(self, request, view):
+        self.key, self.now = self.get_cache_key(request, view), self.timer()
+        self.history = self.cache.get(self.key, [])
+        return len(self.history) < self.num_requests and self.throttle_success()
+
+    cls = throttle(lib.UserRateThrottle, rate="1/min", cache=Shelf(), allow_request=allow_request)
+    assert statuses(view_of(cls), 2) == [200, 429]
