@@ -9,7 +9,7 @@ from django.dispatch import Signal
 
 from .engine.decision import Decision
 from .engine.errors import StoreUnavailable
-from .stores import breaker
+from .stores.outages import breaker
 
 __all__ = ["Event", "decided", "store_down", "store_up", "threshold_reached"]
 

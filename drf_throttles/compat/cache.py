@@ -26,7 +26,7 @@ from ..pipeline.records import Claim, claim_of
 from ..pipeline.settle import reset_counters
 from ..pipeline.throttle import Throttle
 from ..stores.base import CacheWrapper
-from ..stores.plain import is_outage
+from ..stores.outages.classify import is_outage
 from .built_in import is_project_class
 from .history import history_of, is_list_of_times
 from .own_methods import has_run_own_check

@@ -17,7 +17,7 @@ from django.db import Error, connections, transaction
 from ..conf import get_settings
 from ..features import overrides as hook
 from ..pipeline.throttle import Throttle
-from ..stores.forks import after_fork, fork_safe_lock
+from ..stores.runtime.forks import after_fork, fork_safe_lock
 from . import figures
 from .mirror import Mirror
 from .models import Override, changed, changing, database, now

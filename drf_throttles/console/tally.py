@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..stores.base import digest
-from ..stores.forks import after_fork, fork_safe_lock
+from ..stores.runtime.forks import after_fork, fork_safe_lock
 from .models import MAX_SCOPE, MAX_TARGET
 
 MAX_SCOPES = 200

@@ -7,16 +7,13 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from django.conf import settings
 from django.core.checks import CheckMessage
 from django.core.exceptions import ImproperlyConfigured
-from django.utils.module_loading import import_string
 from rest_framework import throttling as drf
 from rest_framework.settings import api_settings
 
 from ..compat.cache import computes_cache
 from ..compat.clashing_names import is_clash, own_cost
-from ..conf import get_settings
 from ..engine.algorithms import Rule
 from ..features.registry import ATTRIBUTES
 from ..features.view_options import OPTIONS_MARK, functions_of
@@ -24,15 +21,14 @@ from ..pipeline import identity
 from ..pipeline.claim import checked_cost
 from ..pipeline.plan import plan_of
 from ..pipeline.rates import Limits, function_of, limits_of, use_rate
-from ..pipeline.records import MIDDLEWARE
 from ..plain_views.stand_ins import PlainView
 from ..plain_views.view_limit import ON_DRF_VIEW, marks_on
 from ..throttling.base import BaseThrottle, SimpleRateThrottle
 from . import class_code, routes
-from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
+from .login_checks import check_login_guard
+from .messages import MIDDLEWARE_HINT, PROXY_HINT, SWITCH_HINT, Messages, check_rate, has_middleware, say
 
 _CALENDAR = re.compile(r"per_calendar|calendar (day|week|month|year)", re.IGNORECASE)
-_MIDDLEWARE_HINT = f"Add {MIDDLEWARE!r} to MIDDLEWARE."
 
 
 def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
@@ -53,25 +49,8 @@ def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
         except ImproperlyConfigured as error:
             messages.append(say("E004", str(error), "Correct the class."))
     if login := routes.login_route():
-        messages += _login_guard(login.name)
+        messages += check_login_guard(login.name)
     return sound, messages
-
-
-def _login_guard(name: str) -> Messages:
-    if settings.AUTHENTICATION_BACKENDS[0] != name:
-        message = f"{name} is not first in AUTHENTICATION_BACKENDS, so it cannot stop guesses at the backends above it."
-        yield say("E011", message, "Move it to the top.")
-    if not has_middleware():
-        yield say("E012", f"{name} needs the middleware.", _MIDDLEWARE_HINT)
-    if len(settings.AUTHENTICATION_BACKENDS) == 1:
-        message = f"{name} is the only entry in AUTHENTICATION_BACKENDS, and it logs nobody in."
-        yield say("E013", message, "Add 'django.contrib.auth.backends.ModelBackend', or your own backend, after it.")
-    if not identity.proxies_configured(get_settings()):
-        message = (
-            f"{name} ignores forwarded headers, so behind a proxy all clients share one address's limit, "
-            "and a stranger's wrong passwords can lock an account's owner out."
-        )
-        yield say("W016", message, PROXY_HINT)
 
 
 def _can_be_planned(throttle: object) -> bool:
@@ -153,7 +132,7 @@ def _attributes(throttle: SimpleRateThrottle) -> Messages:
     checked_cost(throttle, own_cost(throttle))
     if plan.needs_middleware and not plan.meter.guards_login and not has_middleware():
         message = f"{name} acts before authentication or after the response, which needs the middleware."
-        yield say("E005", message, _MIDDLEWARE_HINT)
+        yield say("E005", message, MIDDLEWARE_HINT)
     if (plan.options["ban_for"] or plan.options["before_auth"]) and not identity.proxies_configured(plan.settings):
         message = f"{name} ignores forwarded headers, so behind a proxy all clients share its counter."
         yield say("W005", message, PROXY_HINT)
@@ -203,7 +182,7 @@ def _refusers_after_quota(route: routes.Route, throttles: list[Any]) -> Messages
                 f"A request that {type(throttle).__name__} refuses may still cost the calendar quota of "
                 f"{type(quota).__name__}, which comes before it."
             )
-            yield say("W014", message, _MIDDLEWARE_HINT)
+            yield say("W014", message, MIDDLEWARE_HINT)
         if fixed_limits(throttle).has_calendar or calendar_function(throttle):
             quota = throttle
 
@@ -217,11 +196,6 @@ def _left_on_drf(route: routes.Route, throttle: Any) -> Messages:
         except (AttributeError, LookupError, ValueError):
             message = f"{type(throttle).__name__} on {route.name} is DRF's, which cannot read its rate."
             yield say("E002", message, SWITCH_HINT)
-
-
-def has_middleware() -> bool:
-    classes = [base for path in settings.MIDDLEWARE or () for base in getattr(import_string(path), "__mro__", ())]
-    return any(f"{cls.__module__}.{cls.__name__}" == MIDDLEWARE for cls in classes)
 
 
 def shared_counters(throttles: list[SimpleRateThrottle]) -> Messages:

@@ -11,13 +11,13 @@ from django.db import connections
 from ..compat.cache import cache_of
 from ..engine.grammar import DAY
 from ..stores.base import Store
+from ..stores.cache_api import PlainNode
 from ..stores.cas import CasStore
 from ..stores.database import DatabaseNode
 from ..stores.memcached import MemcachedNode
-from ..stores.plain import PlainNode
 from ..stores.redis.client import ClientStore
+from ..stores.redis.diagnosis import Findings, survey
 from ..stores.redis.faults import Fault, fault_of
-from ..stores.redis.survey import Findings, survey
 from ..throttling.base import SimpleRateThrottle
 from .class_checks import calendar_function, fixed_limits
 from .messages import Messages, say

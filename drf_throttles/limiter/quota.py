@@ -16,9 +16,9 @@ from ..engine.rates import MAX_COUNT
 from ..engine.records import Entry, Group, Policy, check_cost, micros, refunds
 from ..engine.rules import RateLike, check_choice, has_calendar, rates_of, rules_at, rules_of
 from ..stores.base import POLICIES, Store, wall_clock
-from ..stores.forks import fork_safe_lock
 from ..stores.memory import MemoryStore, steady_clock
 from ..stores.redis.urls import store_for_url
+from ..stores.runtime.forks import fork_safe_lock
 from .sandbox import sandbox
 
 _refund_lock = fork_safe_lock()

@@ -30,6 +30,10 @@ class Feature:
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
         """Plan step. Read `plan.options`, and change the plan if need be. A ValueError reports bad configuration."""
 
+    def describe(self) -> str | None:
+        """A few words for an operator on what the feature does to this class's limit, such as "ban for 5min"."""
+        return None
+
     def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
         """Claim step. Return the key of the client to count, or None for none. To do only that, extend `Skipping`."""
         return find_key(claim)

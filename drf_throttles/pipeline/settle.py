@@ -88,6 +88,11 @@ def _throttled(exchange: Exchange, view: object, throttled: Callable[..., None],
         raise
 
 
+def outside_transaction(claim: Claim, send: Callable[[], object]) -> None:
+    """For a signal that is sent only once, and so must not be lost with the view's transaction."""
+    send()
+
+
 def reset_counters(claim: Claim) -> None:
     """Forget all that is stored about the claim's client."""
     claim.ask(RESET, claim.entries)

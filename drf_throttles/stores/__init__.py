@@ -1,1 +1,1 @@
-"""Where the counters live. Only `caches`, `database` and `files` import Django."""
+"""Where the counters live."""

@@ -20,18 +20,18 @@ from django.db import router
 from django.utils.connection import ConnectionProxy
 
 from .base import CacheWrapper, NullStore, Store
+from .cache_api import PlainMemcachedNode, PlainNode, PlainStore, PlainTableNode
+from .cache_clear import forget_on_clear
 from .cas import CasStore
-from .clearing import forget_on_clear
 from .database import DatabaseNode, DatabaseStore
 from .files import FileNode, PlainFileNode
-from .inherited import Inherited
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
-from .plain import PlainMemcachedNode, PlainNode, PlainStore, PlainTableNode
+from .older_counters import Inherited
 from .redis import adapters
 from .redis.driver import packages_of
 from .remote import Remote
-from .tenants import follow_into_async
+from .runtime.tenants import follow_into_async
 
 # Per process: Django makes a cache instance per thread, and under ASGI per request.
 _stores: dict[Hashable, Store] = {}

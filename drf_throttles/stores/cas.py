@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ..engine.records import RESET, Answer, Entry, Group, Mode
 from ..engine.step import step
 from .base import GRACE_MS, Answers, digest, name_of, wall_clock
-from .io import Channel, Steps
 from .remote import Node, Place, Remote, too_busy
+from .runtime.io import Channel, Steps
 
 PATIENCE = 3.0  # seconds of lost races before a request is refused, unless the store's timeout is longer
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import asyncio
-import contextvars
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from datetime import timedelta
+from functools import partial
 from typing import NamedTuple
 
 from django.db import IntegrityError, InterfaceError, InternalError, OperationalError, connections, transaction
@@ -16,20 +15,13 @@ from django.utils import timezone
 
 from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry
-from . import tenants
 from .cas import PATIENCE, Call, CasNode, CasStore, Contended, from_hex
 from .remote import Place
-from .workers import Workers
+from .runtime import tenants
+from .runtime.database_connections import OwnConnections
 
 SWEEP_SECONDS = 60
 SWEEP_ROWS = 200
-KEEP_SECONDS = 3600.0  # an idle connection that was slow to open
-
-# So that a silent server does not keep a thread for long. The project's own options win.
-_TIMEOUTS = {
-    "postgresql": {"connect_timeout": 10, "tcp_user_timeout": 3000},
-    "mysql": {"connect_timeout": 10, "read_timeout": 10, "write_timeout": 10},
-}
 
 # Django gives all of these one exception class.
 _CONTENTION = re.compile(r"is locked|deadlock|could not serialize|lock wait", re.IGNORECASE)
@@ -77,52 +69,13 @@ class DatabaseNode(CasNode):
         self.alias = alias
         self._table = table
         self._sweep_at: dict[str, float] = {}
-        # Their connections are outside the request's transaction, so a rollback undoes no charge.
-        self._workers = Workers(self._own_connection)
-
-    @contextmanager
-    def _own_connection(self) -> Iterator[None]:
-        connection = connections[self.alias]
-        # Outside any pool, which the very requests that wait for this thread may have emptied.
-        options = {key: value for key, value in connection.settings_dict["OPTIONS"].items() if key != "pool"}
-        options = {**_TIMEOUTS.get(connection.vendor, {}), **options}
-        connection.settings_dict = {**connection.settings_dict, "OPTIONS": options}
-        # Before the thread takes a job, which one that is connected could do sooner.
-        with suppress(Exception):  # the first job meets it again, and reports it
-            self._connect()
-        try:
-            yield
-        finally:
-            connection.close()
-
-    def _connect(self) -> None:
-        connection, started = connections[self.alias], time.monotonic()
-        connection.ensure_connection()
-        self._workers.progressed()
-        # Otherwise the next call would time out while connecting, and the next. But a test database is to be dropped.
-        name, test = connection.settings_dict["NAME"], connection.settings_dict["TEST"]
-        if time.monotonic() - started > self._timeout / 2 and not str(name).startswith(test["NAME"] or "test_"):
-            self._workers.idle_seconds = KEEP_SECONDS
+        self._connections = OwnConnections(alias, timeout, sqlite_timeout=10 * max(PATIENCE, timeout))
 
     def call(self, argument: Call) -> Answer:
-        connection = connections[self.alias]
-        # A second connection would wait for the locks of the first: on SQLite, and in a TestCase.
-        if connection.vendor == "sqlite" or any(getattr(b, "_from_testcase", 0) for b in connection.atomic_blocks):
-            return super().call(argument)
-        return self._in_worker(argument, tenants.schema_of(self.alias))
+        return self._connections.run(partial(super().call, argument))
 
     async def acall(self, argument: Call) -> Answer:
-        return await asyncio.to_thread(self._in_worker, argument, tenants.schema_of(self.alias))
-
-    def _in_worker(self, argument: Call, schema: tenants.Schema | None) -> Answer:
-        def job() -> Answer:
-            tenants.enter(self.alias, schema)
-            return CasNode.call(self, argument)
-
-        # SQLite has no server to hang; a long wait there is contention.
-        timeout = 10 * max(PATIENCE, self._timeout) if connections[self.alias].vendor == "sqlite" else self._timeout
-        context = contextvars.copy_context()  # where other libraries keep their tenant
-        return self._workers.run(lambda: context.run(job), timeout)
+        return await self._connections.arun(partial(super().call, argument))
 
     def read(self, name: str) -> tuple[bytes | None, object]:
         rows = self._execute("SELECT {value} FROM {table} WHERE {key} = %s", [_parts(name)[1]], repeatable=True).rows
@@ -164,12 +117,12 @@ class DatabaseNode(CasNode):
         was_open = connection.connection is not None
         try:
             if not was_open:
-                self._connect()
+                self._connections.connect()
             savepoint = transaction.atomic(self.alias) if connection.in_atomic_block else nullcontext()
             # Some versions of django-tenants set the search path on the bare driver, and let its errors through.
             with connection.wrap_database_errors, savepoint, connection.cursor() as cursor:
                 cursor.execute(statement, params)
-                self._workers.progressed()
+                self._connections.progressed()
                 return _Result(cursor.fetchall() if cursor.description else (), cursor.rowcount)
         except IntegrityError:
             raise Contended from None

@@ -14,8 +14,8 @@ from django.core.files import locks
 from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer
 from .base import KEY_FORMAT
+from .cache_api import Cache, PlainNode
 from .cas import Call, CasNode, Contended
-from .plain import Cache, PlainNode
 
 SUFFIX = ".djcache"  # what cache.clear() deletes
 SWEEP_SECONDS = 60

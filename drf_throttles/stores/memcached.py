@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 from ..engine.errors import StoreUnavailable
 from ..engine.signatures import signature_of
 from .cas import CasNode
-from .pool import Idle
+from .runtime.pool import Idle
 
 MAX_RELATIVE_TTL = 30 * 86_400  # memcached reads a longer one as a date
 

@@ -15,8 +15,8 @@ from ..engine.algorithms.sliding_log import hit_dumped
 from ..engine.records import AHEAD, CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
 from ..engine.step import fits, step
 from .base import GRACE_MS, Answers, Store, digest, wall_clock
-from .forks import fork_safe_lock
-from .lagging import Lagging, give_up
+from .clock_skew import Lagging, give_up
+from .runtime.forks import fork_safe_lock
 
 MAX_COUNTERS = 1_000_000
 MAX_OBJECTS = 4096

@@ -27,12 +27,12 @@ from ..engine.records import (
     uncounted,
 )
 from .base import Answers, Store, wall_clock
-from .breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
-from .denials import Denials
-from .fallback import Fallback
-from .io import PerLoop, Steps, arun, run
-from .lagging import Lagging, any_ahead, give_up
+from .clock_skew import Lagging, any_ahead, give_up
 from .memory import steady_clock
+from .outages.breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
+from .outages.denials import Denials
+from .outages.fallback import Fallback
+from .runtime.io import PerLoop, Steps, arun, run
 
 MAX_IN_FLIGHT = 32  # calls per event loop; the rest queue, outside any timeout
 MAX_HOPS = 4

@@ -6,7 +6,7 @@ import pytest
 from django.core.cache import cache
 
 from drf_throttles import Limiter
-from drf_throttles.stores.plain import PlainStore
+from drf_throttles.stores.cache_api import PlainStore
 
 from ..helpers import ALGORITHMS, MIDNIGHT, in_threads
 from ..setups import STORES

@@ -10,7 +10,7 @@ from django.db import connections, router
 
 from drf_throttles import Limiter
 from drf_throttles.engine.errors import StoreUnavailable
-from drf_throttles.stores import plain
+from drf_throttles.stores import cache_api
 
 from ..setups import STORES
 
@@ -54,7 +54,7 @@ def test_a_dropped_write_is_neither_a_free_request_nor_an_outage(limiter, name, 
 
 
 def test_a_table_that_takes_no_write_is_down(limiter, name, monkeypatch):
-    monkeypatch.setattr(plain, "BUSY_SECONDS", 0.05)
+    monkeypatch.setattr(cache_api, "BUSY_SECONDS", 0.05)
     BusyTable.busy_for["add"] = 10**6
     with pytest.raises(StoreUnavailable, match="stores nothing"):
         limiter.hit(name)

@@ -7,7 +7,7 @@ from django.core.cache import cache
 
 from drf_throttles import AsyncLimiter, Limiter
 from drf_throttles.engine.records import CHARGE, Group, Policy
-from drf_throttles.stores.lagging import MAX_DEPTH
+from drf_throttles.stores.clock_skew import MAX_DEPTH
 
 from ..helpers import ALGORITHMS, MIDNIGHT, FakeClock, ask, entries, statuses, throttle, view_of
 from ..setups import KINDS

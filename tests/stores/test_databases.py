@@ -17,7 +17,8 @@ from django.db import OperationalError, connections
 from django.db.backends.postgresql.base import DatabaseWrapper
 
 from drf_throttles import AsyncLimiter, Limiter
-from drf_throttles.stores import breaker, workers
+from drf_throttles.stores.outages import breaker
+from drf_throttles.stores.runtime import workers
 
 from .. import servers, setups
 from ..conftest import database_alias
@@ -135,7 +136,7 @@ def test_a_database_that_is_slower_to_connect_than_the_timeout(use_store, monkey
     connect = DatabaseWrapper.get_new_connection
     monkeypatch.setattr(DatabaseWrapper, "get_new_connection", lambda *args: time.sleep(0.7) or connect(*args))
     monkeypatch.setattr(workers, "IDLE_SECONDS", 0.05)
-    monkeypatch.setattr("drf_throttles.stores.database.KEEP_SECONDS", 5)
+    monkeypatch.setattr("drf_throttles.stores.runtime.database_connections.KEEP_SECONDS", 5)
     limiter = Limiter("100/day", cache, name=name, store_timeout=0.5)
     assert limiter.hit().degraded
     time.sleep(0.6)

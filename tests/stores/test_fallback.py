@@ -11,7 +11,7 @@ from rest_framework.response import Response
 
 from drf_throttles import AsyncLimiter, ConcurrencyThrottle, Limiter
 from drf_throttles.engine.records import CHARGE, Answer
-from drf_throttles.stores import breaker, fallback
+from drf_throttles.stores.outages import breaker, fallback
 
 from .. import servers, setups
 from ..helpers import ALGORITHMS, MIDNIGHT, ask, call, entries, in_threads, statuses, throttle, user, view_of

@@ -10,8 +10,8 @@ import pytest
 
 from drf_throttles import Limiter
 from drf_throttles.engine.records import CHARGE, REFUND, Group, Policy
-from drf_throttles.stores import breaker
-from drf_throttles.stores.forks import fork_safe_lock
+from drf_throttles.stores.outages import breaker
+from drf_throttles.stores.runtime.forks import fork_safe_lock
 
 from ..helpers import entries, fork
 from ..servers import until
@@ -83,7 +83,7 @@ def test_a_child_forked_during_a_probe_leaves_the_fallback(own_redis, monkeypatc
 
 
 def test_a_lock_that_is_never_released_holds_up_neither_side(monkeypatch):
-    monkeypatch.setattr("drf_throttles.stores.forks.PATIENCE", 0.01)
+    monkeypatch.setattr("drf_throttles.stores.runtime.forks.PATIENCE", 0.01)
     lock = fork_safe_lock()
     with lock:
         assert in_child(lambda: lock.acquire(blocking=False))

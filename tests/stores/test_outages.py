@@ -11,7 +11,7 @@ from django.urls import path
 from rest_framework.response import Response
 
 from drf_throttles import AsyncLimiter, Limiter, StoreUnavailable, signals
-from drf_throttles.stores import breaker
+from drf_throttles.stores.outages import breaker
 
 from .. import servers, setups
 from ..helpers import call, in_threads, statuses, throttle, user, view_of

@@ -14,7 +14,7 @@ from django.core.cache import cache, caches
 
 from drf_throttles import AsyncLimiter, Limiter
 from drf_throttles.engine.records import CHARGE
-from drf_throttles.stores import breaker
+from drf_throttles.stores.outages import breaker
 from drf_throttles.stores.redis import wire
 
 from .. import servers, setups

@@ -15,8 +15,8 @@ from django.db import connections, transaction
 from pymemcache import Client as Memcache
 
 from drf_throttles import AsyncLimiter, Limiter
-from drf_throttles.stores import breaker
-from drf_throttles.stores.plain import PlainStore
+from drf_throttles.stores.cache_api import PlainStore
+from drf_throttles.stores.outages import breaker
 
 from .. import servers, setups
 from ..helpers import call, in_threads, statuses, throttle, user, view_of

@@ -13,7 +13,7 @@ from typing import Any
 
 from ...engine.errors import StoreUnavailable
 from ..base import Store
-from ..plain import PlainStore
+from ..cache_api import PlainStore
 from .client import ClientStore
 from .cluster import ClusterStore
 from .direct import DirectServer

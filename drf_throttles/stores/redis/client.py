@@ -9,13 +9,13 @@ from typing import TypeGuard
 from ...engine.errors import StoreUnavailable
 from ...engine.records import Entry
 from ..base import name_of, tagged_name_of
-from ..plain import PlainStore
+from ..cache_api import PlainStore
 from ..remote import Place
-from .borrowed import BorrowedServer, Errands, lends
 from .cluster import MappedStore, send_once
 from .driver import Client, ClusterClient, Command, Member, label_of
 from .faults import outages
 from .node import RedisNode
+from .project_client import BorrowedServer, Errands, lends
 from .server import Server
 from .store import MakeKey
 

@@ -11,14 +11,14 @@ from time import monotonic
 from ...engine.errors import StoreUnavailable
 from ...engine.records import Entry, Group, Mode
 from ..base import Answers, tagged_name_of
-from ..forks import after_fork
-from ..io import BLOCKING, Steps
 from ..remote import Moved, Node, Place, Remote
-from .borrowed import execute
+from ..runtime.forks import after_fork
+from ..runtime.io import BLOCKING, Steps
 from .direct import DirectServer
 from .driver import ClusterClient, Command, Member
 from .faults import Fault, fault_of, outages
 from .node import RedisNode
+from .project_client import execute
 from .server import Message, Server
 from .store import MakeKey
 

@@ -11,9 +11,9 @@ from importlib import import_module
 
 from ...engine.errors import StoreUnavailable
 from ...engine.signatures import signature_of
-from ..forks import after_fork
-from ..io import PerLoop
-from ..pool import Idle
+from ..runtime.forks import after_fork
+from ..runtime.io import PerLoop
+from ..runtime.pool import Idle
 from .driver import AsyncConnection, Command, Pool, Settings, driver_of, label_of
 from .faults import is_outage, outages, to_raise
 from .server import Message, Server

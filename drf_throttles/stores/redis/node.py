@@ -11,8 +11,8 @@ from time import monotonic
 
 from ...engine.records import CHARGE, Group, Mode
 from ..base import KEY_FORMAT, Answers, wall_clock
-from ..io import Steps, run
 from ..remote import Moved, Node, Place
+from ..runtime.io import Steps, run
 from .direct import DirectServer
 from .driver import Command
 from .faults import Fault, fault_of, to_raise

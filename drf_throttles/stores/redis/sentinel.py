@@ -9,7 +9,7 @@ from time import monotonic
 from ...engine.errors import StoreUnavailable
 from ...engine.records import Group
 from ..base import Answers
-from ..io import BLOCKING, Steps
+from ..runtime.io import BLOCKING, Steps
 from .direct import DirectServer
 from .driver import Command
 from .faults import Fault, fault_of, outages

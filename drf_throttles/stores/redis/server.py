@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import NamedTuple
 
-from ..io import Channel
+from ..runtime.io import Channel
 from .driver import Command
 
 

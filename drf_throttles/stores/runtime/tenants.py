@@ -9,8 +9,8 @@ from asgiref.sync import sync_to_async
 from django.conf import settings
 from django.db import connections
 
-from ..engine.records import Group, Mode
-from .base import Answers, Store
+from ...engine.records import Group, Mode
+from ..base import Answers, Store
 
 
 class Schema(NamedTuple):

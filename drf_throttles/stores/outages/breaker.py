@@ -7,8 +7,8 @@ import threading
 import time
 from collections.abc import Callable
 
-from ..engine.errors import StoreUnavailable
-from .forks import after_fork, fork_safe_lock
+from ...engine.errors import StoreUnavailable
+from ..runtime.forks import after_fork, fork_safe_lock
 
 FAILURES_TO_OPEN = 3
 COOLDOWN = 2.0  # seconds from a failure to the next probe

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from ...engine.errors import StoreUnavailable
 from ...engine.signatures import signature_of
-from ..workers import Workers
+from ..runtime.workers import Workers
 from .driver import Client, Command, Connection, Pool, driver_of
 from .faults import kinds_of, outages
 from .server import Message, Server

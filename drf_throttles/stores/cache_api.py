@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,17 +14,13 @@ from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry, Group, Mode
 from .base import Answers, name_of
 from .cas import Call, CasNode, CasStore, Contended, from_hex
-from .inherited import Inherited
+from .older_counters import Inherited
+from .outages.classify import is_outage
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 BUSY_SECONDS = 1.0  # a table that takes no write for this long is down
 
 # The backend's driver is unknown, and so are its exceptions, except by their usual names and words.
-_OUTAGE = re.compile(
-    "OSError|Connection|Timeout|Unavailable|UnexpectedClose|Server(Down|Dead|Error)|NoServers|HostLookup"
-    "|(Read|Write)(Error|Failure)|OperationalError|InterfaceError|servers seem to be down"
-)
-_MISCONFIGURED = re.compile("auth|no such table|no password|access denied", re.IGNORECASE)
 
 
 class Cache(Protocol):
@@ -33,13 +28,6 @@ class Cache(Protocol):
     def set(self, key: str, value: object, timeout: int | None, /) -> object: ...
     def add(self, key: str, value: object, timeout: int | None, /) -> bool | None: ...
     def delete(self, key: str, /) -> object: ...
-
-
-def is_outage(error: Exception) -> bool:
-    kinds = " ".join(cls.__name__ for cls in type(error).__mro__)
-    if "MemcacheError" in kinds or "DatabaseError" in kinds:  # these have one class for many causes
-        kinds += f" {error}"
-    return bool(_OUTAGE.search(kinds)) and not _MISCONFIGURED.search(kinds)
 
 
 def _bare(name: str) -> str:

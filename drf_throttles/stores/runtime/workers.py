@@ -11,7 +11,7 @@ from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from ..engine.errors import StoreUnavailable
+from ...engine.errors import StoreUnavailable
 from .forks import after_fork
 
 T = TypeVar("T")

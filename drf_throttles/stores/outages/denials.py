@@ -6,8 +6,8 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..engine.records import MICROS, NEVER, STORE, Answer, Group
-from .forks import fork_safe_lock
+from ...engine.records import MICROS, NEVER, STORE, Answer, Group
+from ..runtime.forks import fork_safe_lock
 
 MAX_DENIALS = 10_000
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import TypeAlias
 
-from ..engine.algorithms import BLOCK
-from ..engine.records import CHARGE, LOCAL, PEEK, REFUND, RESET, STORE, Answer, Entry, Group, Mode, Policy, refunds
-from .base import Answers, wall_clock
-from .forks import fork_safe_lock
-from .memory import MemoryStore
+from ...engine.algorithms import BLOCK
+from ...engine.records import CHARGE, LOCAL, PEEK, REFUND, RESET, STORE, Answer, Entry, Group, Mode, Policy, refunds
+from ..base import Answers, wall_clock
+from ..memory import MemoryStore
+from ..runtime.forks import fork_safe_lock
 
 MAX_KNOWN = 10_000  # counters with room, and as many without
 

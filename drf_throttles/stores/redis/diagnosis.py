@@ -10,8 +10,8 @@ from ...engine.algorithms import LOG, Rule
 from ...engine.errors import StoreUnavailable
 from ...engine.records import PEEK, Entry, Group, Policy
 from ..base import Store
-from ..io import run
 from ..remote import Moved, Remote
+from ..runtime.io import run
 from .client import ClientStore
 from .cluster import MappedStore
 from .driver import Command

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from typing import Any, Generic, TypeAlias, TypeVar
 
-from ..engine.errors import StoreUnavailable
+from ...engine.errors import StoreUnavailable
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""What stores need of the process: forks, threads, event loops and pools of connections."""
