@@ -170,6 +170,14 @@ def refunds(answers: Iterable[Answer], cost: int = MAX_COUNT) -> list[Entry]:
     return entries
 
 
+def renewals(answers: Iterable[Answer]) -> list[Entry]:
+    """Refunds that have a need: each gives back its charge and makes it anew, so that it lasts from now."""
+    entries: list[Entry] = [Refund(answer, answer.entry.cost) for answer in answers if answer.stamp is not None]
+    for entry in entries:
+        entry.need = entry.cost
+    return entries
+
+
 def check_cost(cost: object) -> int:
     if not isinstance(cost, int) or isinstance(cost, bool):
         raise TypeError(f"A cost must be a whole number, not {cost!r}.")

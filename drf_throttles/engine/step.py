@@ -23,7 +23,7 @@ def step(stored: State, now: int, entry: Entry, mode: Mode) -> tuple[State, int 
         return stored, None, Answer(entry, 0, 0, AHEAD, now, None)
     expires = stamp = None
     retry = 0
-    if need and used + need > burst:
+    if need and used + need > burst and mode is not REFUND:
         retry = NEVER if need > burst else algorithm.falls_to(state, rule, burst - need) - now
     elif mode is CHARGE:
         if not need and used + cost > MAX_USED:  # only debt can grow that far
@@ -36,6 +36,9 @@ def step(stored: State, now: int, entry: Entry, mode: Mode) -> tuple[State, int 
         expires = algorithm.falls_to(state, rule, 0) if used else now
         if algorithm is CALENDAR:
             expires = algorithm.falls_to(state, rule, 0) + KEPT
+    if need and mode is REFUND:  # a renewal: charged anew, room or not
+        state, stamp, expires = algorithm.add(state, now, rule, need)
+        used += need
     reset = algorithm.falls_to(state, rule, (used if used < burst else burst) - 1) - now if used else idle
     answer = Answer(entry, used, reset, retry, now, stamp)
     if mode is HISTORY:

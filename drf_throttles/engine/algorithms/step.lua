@@ -23,7 +23,10 @@ while done < #KEYS do
         algorithm.refund(s, cost, stamp, held)
         algorithm.save(s, 1000) -- for `advance` to read; the true expiry follows below
         used, cost = algorithm.advance(s, now), REFUNDED
+      elseif mode == REFUND then
+        cost = 0
       end
+      if mode == REFUND and need > 0 then cost, need = need, 0 end -- a renewal: charged anew, room or not
       if not used then -- the counter is far ahead of the clock
         used, retry = 0, AHEAD
       elseif need == 0 or used + need <= burst then
@@ -42,7 +45,7 @@ while done < #KEYS do
     if cost == REFUNDED then
       expires = used > 0 and algorithm.falls_to(s, 0) or now
       if s.start then expires = algorithm.falls_to(s, 0) + 86400e6 end
-    elseif mode == CHARGE and admitted then
+    elseif mode <= REFUND and admitted then
       cost = min(cost, MAX_USED - used)
       if cost > 0 then
         stamp, expires = algorithm.add(s, now, cost)
