@@ -11,7 +11,7 @@ from ..engine.rates import parse_rates
 from ..engine.rules import has_calendar, rates_of, rules_of
 from ..features.overrides import Override
 from ..inspection import routes
-from ..inspection.listing import rate_in_words
+from ..inspection.description import describe
 from ..pipeline.plan import plan_of
 from ..pipeline.throttle import Throttle
 from ..throttling.base import SimpleRateThrottle
@@ -25,7 +25,7 @@ class Scope(NamedTuple):
 
     @property
     def rate(self) -> str:
-        return " and ".join(dict.fromkeys(map(rate_in_words, self.throttles)))
+        return " and ".join(dict.fromkeys(describe(throttle).limit for throttle in self.throttles))
 
     @property
     def counts_users(self) -> bool:

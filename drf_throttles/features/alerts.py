@@ -41,6 +41,9 @@ class Alerts(Feature):
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
         self.shares: tuple[float, ...] = plan.options["alert_at"]
 
+    def describe(self) -> str:
+        return "alerts at " + ", ".join(f"{share * 100:g}%" for share in self.shares)
+
     def on_answers(self, claim: Claim) -> None:
         """Note where the longest limit stood before this request. A refusal by that limit reaches every share."""
         longest = max(claim.answers, key=_length)

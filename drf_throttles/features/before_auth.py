@@ -51,6 +51,9 @@ class BeforeAuth(Feature):
         plan.needs_middleware = True
         plan.keeps_secrets = True  # such a class usually counts by a token or a typed name
 
+    def describe(self) -> str:
+        return "before authentication"
+
     def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
         if isinstance(claim.exchange, MiddlewareExchange) and _was_counted_early(claim, claim.exchange):
             claim.notes[Skipping] = BeforeAuth

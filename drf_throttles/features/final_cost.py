@@ -38,6 +38,13 @@ def need_room(claim: Claim) -> None:
         entry.need = entry.need or 1
 
 
+def _in_ranges(statuses: frozenset[int]) -> str:
+    """Such as "200-299, 404"."""
+    firsts = sorted(status for status in statuses if status - 1 not in statuses)
+    lasts = sorted(status for status in statuses if status + 1 not in statuses)
+    return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))
+
+
 class FinalCost(Feature):
     options = {"counted_statuses": conf.at_least_one(conf.whole(100, 599))}
     watched_methods = ("get_final_cost",)
@@ -49,7 +56,15 @@ class FinalCost(Feature):
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
         self.statuses: frozenset[int] | None = plan.options["counted_statuses"]
         self.asks_class = has_final_cost(throttle)
+        # Bytes, records and failed logins are named by the limit's other words.
+        self.is_explained = bool(plan.meter.noun) or plan.meter.guards_login
         settle_after_response(plan)
+
+    def describe(self) -> str:
+        words = [f"counts only status {_in_ranges(self.statuses)}"] if self.statuses else []
+        if self.asks_class and not self.is_explained:
+            words.append("cost set by the response")
+        return "; ".join(words)
 
     def on_claim(self, claim: Claim) -> None:
         if self.asks_class:

@@ -19,6 +19,9 @@ class Shadow(Feature):
         if plan.policy.on_error != "local":  # a limit on trial must not turn an outage into a 503 or a 500
             plan.policy = plan.policy._replace(on_error="allow")
 
+    def describe(self) -> str:
+        return "shadow"
+
     def around_refuse(self, claim: Claim, refuse: Callable[[Claim], bool]) -> bool:
         announce(claim, "shadow_refused")
         return True

@@ -46,6 +46,9 @@ class Methods(Skipping):
         # HEAD runs the GET handler, so leaving it out would be a way around the limit.
         self.counted = methods | {"HEAD"} if "GET" in methods else methods
 
+    def describe(self) -> str:
+        return "only " + ", ".join(method for method in _METHODS if method in self.counted)
+
     def skips(self, claim: Claim) -> bool:
         # DRF finds the handler for a method in any case, so the case must not matter here either.
         return not claim.exchange.peeking and str(claim.request.method).upper() not in self.counted

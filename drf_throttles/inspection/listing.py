@@ -6,22 +6,14 @@ from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import NamedTuple
 
-from django.core.exceptions import ImproperlyConfigured
-
-from ..engine.rules import rates_of
-from ..features.skipping import counts_method
-from ..pipeline.plan import plan_of
-from ..pipeline.rates import function_of
 from ..stores.base import Store
 from ..throttling.base import SimpleRateThrottle
 from . import routes
-from .class_code import is_custom
+from .description import Description, describe
 
 
 class Limit(NamedTuple):
-    name: str  # of the class
-    scope: str | None
-    rate: str
+    description: Description
     store: str
 
 
@@ -42,7 +34,9 @@ def listed_routes(name_store: Callable[[Store], str] = attrgetter("label")) -> l
     methods: dict[tuple[str, str, Limits], list[str]] = {}
     for route in routes.routes():
         throttles = [
-            _describe(each, name_store) for each in routes.declared_throttles(route.view) if _counts(each, route.method)
+            Limit(description, _store_name(each, name_store))
+            for each in routes.declared_throttles(route.view)
+            if (description := describe(each, route.view)).counts(route.method)
         ]
         limits = Limits(tuple(throttles), routes.chooses_throttles(route.view))
         methods.setdefault((route.path, route.name, limits), []).append(route.method)
@@ -75,24 +69,7 @@ def plain_folders(listed: Iterable[Listed]) -> list[str]:
     return lines
 
 
-def _counts(throttle: object, method: str) -> bool:
-    return not isinstance(throttle, SimpleRateThrottle) or counts_method(plan_of(throttle), method)
-
-
-def _describe(throttle: object, name_store: Callable[[Store], str]) -> Limit:
-    other = "DRF's own, not exact" if routes.is_left_on_drf(throttle) else "its own"
-    store = name_store(routes.store_of(throttle)) if isinstance(throttle, SimpleRateThrottle) else other
-    return Limit(type(throttle).__name__, getattr(throttle, "scope", None), rate_in_words(throttle), store)
-
-
-def rate_in_words(throttle: object) -> str:
-    if routes.computes_rate(throttle):
-        return "set by the class"
-    try:
-        rate = routes.declared_rate(throttle)
-        if function := function_of(rate, throttle):
-            return f"function {getattr(function, '__name__', type(function).__name__)}"
-        text = "; ".join(map(str, rates_of(rate))) or "unlimited"
-        return f"{text}, unless the class changes it" if is_custom(type(throttle), "allow_request") else text
-    except (ValueError, ImproperlyConfigured) as error:
-        return f"error: {error}"
+def _store_name(throttle: object, name_store: Callable[[Store], str]) -> str:
+    if isinstance(throttle, SimpleRateThrottle):
+        return name_store(routes.store_of(throttle))
+    return "DRF's own, not exact" if routes.is_left_on_drf(throttle) else "its own"

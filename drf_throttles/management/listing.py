@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from functools import cache
 
+from ..conf import get_settings
+from ..inspection.description import SWITCHED_OFF
 from ..inspection.listing import Limits, Listed, by_limits, listed_routes, plain_folders
 from ..inspection.store_checks import way_to
 from .text import Report, columns
@@ -17,6 +19,8 @@ def report() -> Report:
         blocks.append(["Not throttled, and not DRF views", *(f"    {path}" for path in plain)])
     if len(stores) == 1:
         blocks.append([f"Store: {stores.pop()}"])
+    if not get_settings().ENABLED:
+        blocks.insert(0, [SWITCHED_OFF])
     return Report(list(map(_as_json, listed)), [line for block in blocks if block for line in ("", *block)][1:])
 
 
@@ -24,8 +28,8 @@ def _group(limits: Limits, routes: list[Listed], name_stores: bool) -> list[str]
     rows = [(route.path, " ".join(route.methods), route.view) for route in routes if route.methods]
     lines = columns(
         [
-            (limit.name, f"scope={limit.scope}", f"rate={limit.rate}", f"store={limit.store}" if name_stores else "")
-            for limit in limits.throttles
+            (limit.name, f"scope={limit.scope}", f"rate={limit}", f"store={store}" if name_stores else "")
+            for limit, store in limits.throttles
         ]
     )
     if limits.chosen_per_request:
@@ -35,8 +39,15 @@ def _group(limits: Limits, routes: list[Listed], name_stores: bool) -> list[str]
 
 def _as_json(route: Listed) -> dict[str, object]:
     throttles = [
-        {"class": limit.name, "scope": limit.scope, "rate": limit.rate, "store": limit.store}
-        for limit in route.limits.throttles
+        {
+            "class": limit.name,
+            "scope": limit.scope,
+            "rate": limit.rate,
+            "store": store,
+            "limit": limit.limit,
+            "notes": limit.notes,
+        }
+        for limit, store in route.limits.throttles
     ]
     return {
         "route": route.path,

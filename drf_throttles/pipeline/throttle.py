@@ -68,6 +68,7 @@ class Meter(NamedTuple):
     secret: bool = False  # an identity other than an address is shown only as a digest
     guards_login: bool = False  # an exemption that names no scope does not cover it
     spelling: Callable[[object], str] | None = None  # turns a name that an operator gives into the counted identity
+    noun: str = ""  # an operator's word for the units, where they are measured: "bytes" or "records"
 
 
 class Throttle(Checked, DrfRateThrottle):

@@ -24,7 +24,7 @@ class BandwidthRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Counts the bytes of request and response bodies, at a rate such as "50MB/hour"."""
 
     scope = "bandwidth"
-    drf_throttles_meter = Meter("content-bytes")
+    drf_throttles_meter = Meter("content-bytes", noun="bytes")
 
     def get_cost(self, request: Request, view: APIView) -> int:
         return min(request_body.size_of(getattr(request, "_request", request)), MAX_COUNT + 1)
@@ -37,6 +37,7 @@ class RecordRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     """Counts the records returned: a list's items, a page's `results`, or one for an object."""
 
     scope = "records"
+    drf_throttles_meter = Meter(noun="records")
 
     def get_cost(self, request: Request, view: APIView) -> int:
         return 1

@@ -266,7 +266,9 @@ def test_the_form_checks_its_input(operator, data, message):
 def test_the_limits_page(operator):
     overrides.set_rate(overrides.EVERYONE, "10/min", scope="anon")
     text = text_of(operator.get(LIMITS))
-    assert "/search/ GET /duplicates/ GET burst function burst_rate BurstRateThrottle sustained" in text
+    assert "/search/ GET burst function burst_rate BurstRateThrottle sustained" in text
+    for words in "burst_rate a request costs 4", "bandwidth 1 MB/hour", "concurrency 2 at once", "only status 400-401":
+        assert words in text
     assert "10/min for everyone in anon" in text
 
 
