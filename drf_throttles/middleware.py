@@ -16,7 +16,7 @@ from .inspection import before_auth, routes
 from .login import current_request
 from .login.attempt import attempts_of
 from .pipeline import headers, streams
-from .pipeline.records import WHOLE_REQUEST, MiddlewareExchange, attach, exchange_of, require_middleware
+from .pipeline.records import WHOLE_REQUEST, Claim, MiddlewareExchange, attach, exchange_of, require_middleware
 from .pipeline.refusals import REFUSALS
 from .pipeline.settle import give_back_refused, give_back_unasked, settle_all
 from .plain_views.refusal_page import refusal_page
@@ -47,6 +47,7 @@ class ThrottleMiddleware:
         finally:
             if _has_work(exchange, response):
                 _finish(exchange, request, response)
+            exchange.after_view = None
         return response
 
     async def _acall(self, exchange: MiddlewareExchange, request: HttpRequest) -> Any:
@@ -59,6 +60,7 @@ class ThrottleMiddleware:
                 stream = await asyncio.shield(sync_to_async(_finish)(exchange, request, response))
                 if stream:
                     stream.close_if_task_fails()
+            exchange.after_view = None
         return response
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
@@ -86,7 +88,7 @@ class ThrottleMiddleware:
 
 
 def _has_work(exchange: MiddlewareExchange, response: Any) -> bool:
-    if exchange.to_settle or exchange.waiting:
+    if exchange.to_settle or exchange.waiting or exchange.after_view:
         return True
     return _is_refusal(response) and any(claim.all_or_none is WHOLE_REQUEST for claim in exchange.claims)
 
@@ -97,25 +99,50 @@ def _is_refusal(response: Any) -> bool:
 
 
 def _finish(exchange: MiddlewareExchange, request: HttpRequest, response: Any) -> streams.CountedBody | None:
-    """Settle the request's claims, or else return the body that will."""
+    """Settle the request's claims. If some must wait for a stream's end, return the body that will settle them."""
+    try:
+        return _settle(exchange, request, response)
+    finally:
+        waiting, exchange.after_view = exchange.after_view or [], None
+        for work in waiting:
+            work()
+
+
+def _settle(exchange: MiddlewareExchange, request: HttpRequest, response: Any) -> streams.CountedBody | None:
     for attempt in attempts_of(exchange):
         attempt.finish()
     while exchange.waiting:
         give_back_unasked(exchange, exchange.waiting[0].view)
+    is_sent = response is not None
+    response = response if is_sent else _unsent_response(exchange)
     if response is None:
-        settle_all(exchange, None)
+        settle_all(exchange.to_settle, None)
         return None
     before_auth.refund_guesses(exchange, response.status_code)
-    stream = None
     views = {id(claim.view): claim.view for claim in exchange.claims}.values()
     for view in views if _is_refusal(response) else ():
         give_back_refused(exchange, view)
-    if not response.streaming:
-        exchange.bytes_sent = 0 if str(request.method).upper() == "HEAD" else len(response.content)
-        settle_all(exchange, response)
-    elif any(claim.unsettled and claim.plan.settles for claim in exchange.to_settle):
-        stream = streams.settle_later(exchange, request, response)
+    at_end: list[Claim] = []
+    if is_sent and response.streaming:
+        at_end = [claim for claim in exchange.to_settle if claim.unsettled and _needs_body(claim, response)]
+    elif is_sent and str(request.method).upper() != "HEAD":
+        exchange.bytes_sent = len(response.content)
+    stream = streams.settle_later(exchange, request, response) if at_end else None
+    settle_all([claim for claim in exchange.to_settle if claim not in at_end], response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
     for view in views:
         headers.write(response, headers.quota_headers(exchange.claims, view))
     return stream
+
+
+def _needs_body(claim: Claim, response: Any) -> bool:
+    return any(needs_body(claim, response) for needs_body in claim.plan.needs_body)
+
+
+def _unsent_response(exchange: MiddlewareExchange) -> Any:
+    """What the view made for a client that had hung up, rendered as it would have been. None if it made nothing."""
+    response = exchange.view_response
+    try:
+        return response.render() if hasattr(response, "render") else response
+    except Exception:  # the client would have got a 500, so there is no response to price
+        return None

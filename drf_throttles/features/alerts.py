@@ -11,6 +11,7 @@ from ..engine.records import CHARGE, STORE, Answer, Entry, Group
 from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Plan, claim_of
 from ..pipeline.report import event_of
+from ..pipeline.settle import outside_transaction
 from ..pipeline.throttle import Throttle
 from ..stores.memory import MemoryStore
 
@@ -91,7 +92,8 @@ def _longest_in_combination(claim: Claim) -> int:
 def _announce(claim: Claim, answer: Answer, share: float) -> None:
     if _is_first(claim, answer, share):
         event = event_of(claim, "threshold", Decision(answer, claim.scope), share)
-        signals.threshold_reached.send_robust(type(_combination(claim) or claim.throttle), event=event)
+        sender = type(_combination(claim) or claim.throttle)
+        outside_transaction(claim, lambda: signals.threshold_reached.send_robust(sender, event=event))
 
 
 def _is_first(claim: Claim, answer: Answer, share: float) -> bool:

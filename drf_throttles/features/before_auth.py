@@ -11,6 +11,7 @@ from django.core.exceptions import ImproperlyConfigured
 from .. import conf
 from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Exchange, MiddlewareExchange, Plan, claim_of
+from ..pipeline.settle import note_response_of
 from ..pipeline.throttle import Throttle
 from .skipping import Skipping
 
@@ -79,4 +80,5 @@ def _was_counted_early(claim: Claim, exchange: MiddlewareExchange) -> bool:
     if counted := claim_of(earlier):
         throttle.drf_throttles_claim, throttle.key, throttle.now = counted, earlier.key, earlier.now
         counted.view = claim.view
+        note_response_of(exchange, claim.view)
     return True

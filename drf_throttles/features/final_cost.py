@@ -8,7 +8,7 @@ from .. import conf
 from ..engine.records import check_cost
 from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Plan, claim_of
-from ..pipeline.settle import change_cost
+from ..pipeline.settle import change_cost, note_response_of
 from ..pipeline.throttle import Throttle
 
 if TYPE_CHECKING:
@@ -69,6 +69,13 @@ class FinalCost(Feature):
     def on_claim(self, claim: Claim) -> None:
         if self.asks_class:
             need_room(claim)
+
+    def on_answers(self, claim: Claim) -> None:
+        if not claim.exchange.peeking:
+            note_response_of(claim.exchange, claim.view)
+
+    def needs_body(self, claim: Claim, response: Any) -> bool:
+        return self.asks_class and (not self.statuses or response.status_code in self.statuses)
 
     def on_settle(self, claim: Claim, response: Any) -> None:
         if response is None:  # the estimate stands

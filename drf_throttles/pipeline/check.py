@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 from rest_framework.exceptions import APIException
@@ -17,7 +18,7 @@ from .plan import plan_of
 from .records import WHOLE_REQUEST, Claim, Exchange, Turn, exchange_of
 from .refusals import REFUSALS
 from .report import report
-from .settle import declare_final, give_back, give_back_refused, give_back_unasked
+from .settle import declare_final, give_back, give_back_refused, give_back_unasked, outside_transaction
 from .throttle import Checked
 
 
@@ -97,7 +98,8 @@ def _finish(exchange: Exchange, view: Any) -> None:
     has_headers = False
     for claim in exchange.claims:
         if claim.plan.on_final and not _may_still_change(claim):
-            declare_final(claim)
+            # A class that is asked later may still refuse. The middleware, if there is one, waits for that.
+            outside_transaction(claim, partial(declare_final, claim))
         if claim.plan.headers:
             has_headers = True
     if has_headers:

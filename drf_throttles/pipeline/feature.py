@@ -59,6 +59,14 @@ class Feature:
     def on_outcome(self, claim: Claim, outcome: str) -> None:
         """Report step. The `decided` signal is about to be sent with this outcome."""
 
+    def needs_body(self, claim: Claim, response: Any) -> bool:
+        """Settle step, for a streamed response. Return True to put `on_settle` off until the stream ends."""
+        return False
+
+    def due_in_stream(self, claim: Claim) -> Callable[[], None] | None:
+        """Settle step, before each chunk of that stream. It may run on the event loop, so return any store call."""
+        return None
+
     def on_settle(self, claim: Claim, response: Any) -> None:
         """Settle step, for an admitted request whose plan `needs_middleware`. `response` is None if there is none."""
 

@@ -115,6 +115,8 @@ def _plug_in_features(throttle: Throttle, plan: Plan) -> None:
     plan.on_claim = methods("on_claim")
     plan.on_answers = methods("on_answers")
     plan.on_outcome = methods("on_outcome")
+    plan.needs_body = methods("needs_body")
+    plan.due_in_stream = methods("due_in_stream")
     plan.on_settle = methods("on_settle")
     plan.on_final = methods("on_final")
     plan.on_reset = methods("on_reset")

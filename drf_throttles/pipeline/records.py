@@ -47,11 +47,13 @@ class Plan:
     admit: Callable[[Claim], bool]
     refuse: Callable[[Claim], bool]
 
-    # The features that the class uses, and their `on_` methods. For an ordinary class, all are empty.
+    # The features that the class uses, and their other methods. For an ordinary class, all are empty.
     features: Sequence[object] = ()
     on_claim: Sequence[Callable[[Claim], None]] = ()
     on_answers: Sequence[Callable[[Claim], None]] = ()
     on_outcome: Sequence[Callable[[Claim, str], None]] = ()
+    needs_body: Sequence[Callable[[Claim, Any], bool]] = ()
+    due_in_stream: Sequence[Callable[[Claim], Callable[[], None] | None]] = ()
     on_settle: Sequence[Callable[[Claim, Any], None]] = ()
     on_final: Sequence[Callable[[Claim], None]] = ()
     on_reset: Sequence[Callable[[Claim], None]] = ()
@@ -188,11 +190,13 @@ class MiddlewareExchange(Exchange):
     """Of a request that goes through our middleware."""
 
     routed: object = None  # the class of the DRF view that the URLconf chose; `before_auth` must have seen that one
+    view_response: Any = None  # what the view made, which a client that hangs up never lets reach the middleware
     bytes_sent = 0  # of the response's body
 
     def __init__(self) -> None:
         super().__init__()
         self.to_settle: list[Claim] = []
+        self.after_view: list[Callable[[], object]] | None = []  # to run once the view is done; None when it is
 
 
 def exchange_of(request: object) -> Exchange:

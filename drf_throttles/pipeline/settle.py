@@ -12,10 +12,10 @@ from .headers import publish
 from .records import WHOLE_REQUEST, Claim, Exchange, MiddlewareExchange
 
 
-def settle_all(exchange: MiddlewareExchange, response: Any) -> None:
+def settle_all(claims: Sequence[Claim], response: Any) -> None:
     """The middleware calls this. `response` is None if there will be none."""
     with ExitStack() as stack:  # one claim's error must not leave the others unsettled
-        for claim in exchange.to_settle:
+        for claim in claims:
             stack.callback(settle, claim, response)
 
 
@@ -88,9 +88,29 @@ def _throttled(exchange: Exchange, view: object, throttled: Callable[..., None],
         raise
 
 
-def outside_transaction(claim: Claim, send: Callable[[], object]) -> None:
-    """For a signal that is sent only once, and so must not be lost with the view's transaction."""
-    send()
+def outside_transaction(claim: Claim, work: Callable[[], object]) -> None:
+    """With the middleware, put this off until the view is done and its transaction has ended.
+
+    A refusal rolls that transaction back, and with it whatever the receiver of a signal has done.
+    """
+    exchange = claim.exchange
+    if isinstance(exchange, MiddlewareExchange) and exchange.after_view is not None:
+        exchange.after_view.append(work)
+    else:
+        work()
+
+
+def note_response(exchange: Exchange, response: Any) -> Any:
+    """Keep the view's response, so that the request can be settled even if the client has hung up."""
+    if isinstance(exchange, MiddlewareExchange):
+        exchange.view_response = response
+    return response
+
+
+def note_response_of(exchange: Exchange, view: Any) -> None:
+    """Have a DRF view call `note_response`, by wrapping this instance's `finalize_response`."""
+    if finalize := getattr(view, "finalize_response", None):
+        view.finalize_response = lambda *args, **kwargs: note_response(exchange, finalize(*args, **kwargs))
 
 
 def reset_counters(claim: Claim) -> None:

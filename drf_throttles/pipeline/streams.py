@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
 
 from asgiref.sync import sync_to_async
@@ -49,9 +49,15 @@ class CountedBody:
     def is_open(self) -> bool:
         return not self._settled.locked()
 
+    def _work_before(self, chunk: bytes) -> list[Callable[[], None]]:
+        """Count the chunk, and return the store calls that are due before it is sent."""
+        self._exchange.bytes_sent += len(chunk)
+        claims = [claim for claim in self._exchange.to_settle if claim.unsettled]
+        return [work for claim in claims for due in claim.plan.due_in_stream if (work := due(claim))]
+
     def close(self) -> None:
         if self._settled.acquire(blocking=False):
-            settle_all(self._exchange, self._response)
+            settle_all(self._exchange.to_settle, self._response)
 
     def close_if_task_fails(self) -> None:
         """When a server's `send` raises, Django closes nothing and sends no signal."""
@@ -73,7 +79,8 @@ class _Stream(CountedBody):
     def __iter__(self) -> Iterator[bytes]:
         try:
             for chunk in self._chunks:
-                self._exchange.bytes_sent += len(chunk)
+                for work in self._work_before(chunk):
+                    work()
                 yield chunk
         finally:
             self.close()
@@ -83,6 +90,7 @@ class _AsyncStream(CountedBody):
     async def __aiter__(self) -> AsyncIterator[bytes]:
         self.close_if_task_fails()
         async for chunk in self._chunks:
-            self._exchange.bytes_sent += len(chunk)
+            for work in self._work_before(chunk):
+                await sync_to_async(work)()
             yield chunk
         await sync_to_async(self.close)()

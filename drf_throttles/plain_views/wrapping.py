@@ -19,6 +19,8 @@ from rest_framework.exceptions import APIException
 from rest_framework.request import Request
 
 from ..pipeline import headers
+from ..pipeline.records import exchange_of
+from ..pipeline.settle import note_response
 from .check import check_throttles
 from .refusal_page import refusal_page
 from .stand_ins import PlainView
@@ -121,6 +123,7 @@ def _check(
 
 
 def _with_quota(response: object, view: PlainView) -> object:
+    note_response(exchange_of(view.request), response)
     if view.headers and isinstance(response, HttpResponseBase):
         headers.write(response, view.headers)
     return response

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
+from functools import partial, update_wrapper
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import ImproperlyConfigured
 
 from ..compat.clashing_names import own_cost
 from ..engine.rates import MAX_COUNT, Rate
+from ..engine.rules import EXEMPTED, resolve
 from ..features import request_body
+from ..pipeline.rates import function_of
 from ..pipeline.records import exchange_of, require_middleware
 from ..pipeline.throttle import Meter
 from .classes import UserRateThrottle
@@ -55,7 +58,7 @@ class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
 
     scope = "concurrency"
     algorithm = "sliding_log"
-    max_in_flight: int | None = None
+    max_in_flight: int | Callable[..., Any] | None = None
     lease: float = 60
 
     drf_throttles_meter = Meter("concurrent-requests", holds_slot=True)
@@ -64,14 +67,34 @@ class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
         if self.max_in_flight is None and self.scope in self.THROTTLE_RATES:
             return super().get_rate()
         try:
-            return Rate(self.max_in_flight, seconds=self.lease)
+            function = function_of(self.max_in_flight, self)
         except ValueError as error:
-            raise ImproperlyConfigured(
-                f"{type(self).__name__} needs max_in_flight (a count) and lease (seconds): {error}."
-            ) from None
+            raise _bad_slots(self, error) from None
+        if function is None:
+            return _slots(self, self.max_in_flight)
+        return update_wrapper(partial(_slots_by_plan, self, function), function, updated=())
 
     def get_cost(self, request: Request, view: APIView) -> int:
         return own_cost(self)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
         return 0
+
+
+def _slots_by_plan(throttle: ConcurrencyThrottle, function: object, request: Request, view: APIView) -> Rate | None:
+    count = resolve(function, request, view)
+    return None if count is None or count is EXEMPTED else _slots(throttle, count)
+
+
+def _slots(throttle: ConcurrencyThrottle, count: Any) -> Rate:
+    try:
+        return Rate(count, seconds=throttle.lease)
+    except ValueError as error:
+        raise _bad_slots(throttle, error) from None
+
+
+def _bad_slots(throttle: ConcurrencyThrottle, error: ValueError) -> ImproperlyConfigured:
+    return ImproperlyConfigured(
+        f"{type(throttle).__name__} needs max_in_flight (a count, or a function of (request, view) that gives one) "
+        f"and lease (seconds): {error}."
+    )
