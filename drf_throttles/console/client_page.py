@@ -7,6 +7,7 @@ from contextlib import suppress
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+from django.apps import apps
 from django.contrib import messages
 from django.contrib.admin import AdminSite
 from django.contrib.admin.models import ADDITION, CHANGE, DELETION
@@ -68,10 +69,21 @@ def page(site: AdminSite, request: HttpRequest) -> HttpResponse:
         f"User {target}" if target.kind == Kind.USER else f"{target} in {scope}" if scope else str(target),
         url=url,
         usage=usage,
+        sections=_sections(request, target, scope),
         overrides=[(override, _is_own(override, target)) for override in in_force],
         scopes=[(name, f"{name}: {rate}") for name, rate in rates.items() if scope in (None, name)],
         chosen=request.POST.get("scope") or (usage[0][0].scope if usage else None),
     )
+
+
+def _sections(request: HttpRequest, target: Target, scope: str | None) -> list[str]:
+    """What other apps add to the page, from `throttles_client_section(request, kind, text, scope)` on their AppConfig.
+
+    `kind` is "user" (`text` is the primary key), "network", or "identity" (which alone has a scope). The result is
+    safe HTML, as from `render_to_string`, or "" for no section.
+    """
+    hooks = [getattr(app, "throttles_client_section", None) for app in apps.get_app_configs()]
+    return [hook(request, target.kind, target.text, scope) for hook in hooks if hook]
 
 
 def _client(request: HttpRequest) -> tuple[Target, str | None]:

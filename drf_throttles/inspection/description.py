@@ -80,6 +80,13 @@ def describe(throttle: Any, view: object = None) -> Description:
     return replace(found, cost=cost, notes=tuple(filter(None, words)), plan=plan)
 
 
+def shared_notes(described: Iterable[Description]) -> list[str]:
+    """The notes of the classes that count in one scope. One that only some of them have names those."""
+    classes = {each.name: each.notes for each in described}
+    having = {note: [name for name in classes if note in classes[name]] for notes in classes.values() for note in notes}
+    return [note if len(names) == len(classes) else f"{', '.join(names)}: {note}" for note, names in having.items()]
+
+
 def _rates(throttle: Any) -> tuple[tuple[Rate, ...] | None, str]:
     """The rates, or else None and the reason."""
     if routes.computes_rate(throttle):

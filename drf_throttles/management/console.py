@@ -32,6 +32,7 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
     for name, flag in _FLAGS.items():
         if options[name] is not None and name not in _TAKES[action]:
             raise ValueError(f"{action} takes no {flag}.")
+    words += [] if options["rate"] is None else [options["rate"]]
     scope, span = options["in_scope"], _span(options["span"])
     if action in ("overrides", "top"):
         if words:

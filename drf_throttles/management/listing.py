@@ -11,7 +11,7 @@ from ..inspection.store_checks import way_to
 from .text import Report, columns
 
 
-def report() -> Report:
+def report(action: str, words: list[str], options: object) -> Report:
     listed = listed_routes(cache(way_to))
     stores = {limit.store for route in listed for limit in route.limits.throttles}
     blocks = [_group(limits, routes, len(stores) > 1) for limits, routes in by_limits(listed).items()]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 class Report(NamedTuple):
     data: object  # for --json
     lines: list[str]
+    warnings: Sequence[str] = ()  # for stderr
 
 
 def columns(rows: Sequence[Sequence[object]], indent: str = "") -> list[str]:

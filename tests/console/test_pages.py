@@ -6,11 +6,13 @@ from html import unescape
 
 import pytest
 from api.models import Subscription
+from django.apps import apps
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Permission, User
 from django.test import Client
 from django.urls import path
+from django.utils.html import format_html
 
 from drf_throttles import GlobalRateThrottle, UserRateThrottle
 from drf_throttles.console import overrides
@@ -279,3 +281,11 @@ def test_another_admin_site(operator, serve):
     share()
     page = operator.get("/ops/drf_throttles_console/figures/")
     assert (links_of(page)[0][:5], "/admin/drf" in page.content.decode()) == ("/ops/", False)
+
+
+def test_another_app_adds_a_section_to_a_clients_page(operator, monkeypatch):
+    def section(request, kind, text, scope):
+        return format_html("<h2>Invoices of {} {}</h2>", kind, text)
+
+    monkeypatch.setattr(apps.get_app_config("api"), "throttles_client_section", section, raising=False)
+    assert "<h2>Invoices of network 203.0.113.7</h2>" in operator.get(HEAVY).content.decode()

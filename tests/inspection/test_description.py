@@ -6,7 +6,7 @@ import pytest
 from django.urls import path
 from rest_framework import throttling as drf
 
-from drf_throttles import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle, parse_rates
+from drf_throttles import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle, UserRateThrottle, parse_rates
 from drf_throttles.inspection.description import describe
 
 from ..helpers import throttle, view_of
@@ -63,3 +63,17 @@ def test_list_gives_the_words_and_keeps_its_released_fields(serve, settings):
     assert (first["rate"], first["limit"], first["notes"]) == ("2/30s", "2 at once", ["shadow"])
     settings.DRF_THROTTLES = {"ENABLED": False}
     assert "'ENABLED'] is False" in command("list").splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("base", "attributes", "said"),
+    [
+        (ConcurrencyThrottle, {"max_in_flight": 2}, "1 in s:/  2 of 2 left at once, allowed"),
+        (BandwidthRateThrottle, {"rate": "1MB/h"}, "1 in s:/  1 MB of 1 MB left per 1h, allowed"),
+        (UserRateThrottle, {"rate": "0/s", "shadow": True}, "1 in s (shadow):/  0 of 0 left per 1s, would be refused"),
+    ],
+)
+def test_show_gives_the_words(serve, use_store, base, attributes, said):
+    use_store("files")
+    serve(path("", view_of(throttle(base, scope="s", **attributes))))
+    assert "/".join(command("show", "s", "1").splitlines()) == said
