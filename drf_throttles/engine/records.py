@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Iterable, Sequence
+from contextvars import Context
 from typing import NamedTuple
 
 from .algorithms import Rule
@@ -46,10 +47,11 @@ class Entry:
     Entries with one `owner` are kept on one shard.
     """
 
-    __slots__ = ("cost", "key", "name", "need", "owner", "rule")
-    name: str  # a remote store's name for it, set by that store on each call
+    __slots__ = ("context", "cost", "key", "name", "need", "owner", "rule")
+    name: str  # the store's name for it, set by that store on each call unless it is `pinned`
+    context: Context  # in which it was named, where the cache makes its keys by itself
     stamp = held = 0
-    local = False
+    local = pinned = False
 
     def __init__(self, key: str, owner: str, rule: Rule, need: int, cost: int) -> None:
         self.key = key
@@ -59,7 +61,21 @@ class Entry:
         self.cost = cost
 
     def asking(self, need: int, cost: int) -> Entry:
-        return Entry(self.key, self.owner, self.rule, need, cost)
+        return FollowUp(self, need, cost)
+
+
+class FollowUp(Entry):
+    """A later call about an entry's counter. It keeps the name, which may tell of a tenant that is no longer set."""
+
+    __slots__ = ("pinned",)
+
+    def __init__(self, entry: Entry, need: int, cost: int) -> None:
+        super().__init__(entry.key, entry.owner, entry.rule, need, cost)
+        self.pinned = hasattr(entry, "name")
+        if self.pinned:
+            self.name = entry.name
+        if hasattr(entry, "context"):
+            self.context = entry.context
 
 
 class Policy(NamedTuple):
@@ -124,14 +140,14 @@ class Barred(Answer):
         return 0
 
 
-class Refund(Entry):
+class Refund(FollowUp):
     """Give back `cost` of the charge that made `answer`, in the store that took it."""
 
     __slots__ = ("held", "local", "stamp")
 
     def __init__(self, answer: Answer, cost: int) -> None:
         entry = answer.entry
-        super().__init__(entry.key, entry.owner, entry.rule, 0, cost)
+        super().__init__(entry, 0, cost)
         self.stamp = answer.stamp or 0
         self.held = entry.cost - answer.refunded
         self.local = answer.source is LOCAL

@@ -34,6 +34,10 @@ class Store(ABC):
         """What tells the entry's counter from others here, for the present caller."""
         return entry.key, entry.rule.tag
 
+    def pin(self, entry: Entry) -> Entry:
+        """An entry for the present caller's counter, to be sent later, when the tenant may no longer be set."""
+        return entry.asking(entry.need, entry.cost)
+
     @abstractmethod
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
         """Apply each group in turn, all or none, and answer for every entry. With no `now`, use the store's clock."""

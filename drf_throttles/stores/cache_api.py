@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import copy_context
 from typing import Protocol
 
 from asgiref.sync import sync_to_async
@@ -43,6 +44,8 @@ class PlainNode(CasNode):
 
     def call(self, argument: Call) -> Answer:
         try:
+            if argument.entry.pinned and hasattr(argument.entry, "context"):
+                return argument.entry.context.copy().run(super().call, argument)
             return super().call(argument)
         except StoreUnavailable:
             raise
@@ -138,7 +141,9 @@ class PlainStore(CasStore):
 
     def name(self, entry: Entry) -> str:
         # The cache API wants the bare name; what this process remembers must follow KEY_FUNCTION.
-        return f"{name_of(entry)} {super().name(entry)}"
+        name = f"{name_of(entry)} {super().name(entry)}"
+        entry.context = copy_context()  # the cache makes the key anew on each call, so a refund must bring the tenant
+        return name
 
     async def aapply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
         # In one thread, as in `cache.aget`: tasks share a cache object, which may not be thread-safe.

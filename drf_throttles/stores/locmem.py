@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from ..engine.records import Entry, Group, Mode
@@ -17,12 +18,16 @@ class LocMemStore(Store):
     def __init__(self, cache: Any, own_make_key: Callable[[str], str] | None) -> None:
         self._cache = cache
         # No other process reads these names, so only a key function needs them in the stored format.
-        self._name: Callable[[Entry], Hashable] | None = own_make_key and (lambda entry: own_make_key(name_of(entry)))
+        self._name: Callable[[Entry], Hashable] | None = own_make_key and partial(_named, own_make_key)
         # Shared per LOCATION, emptied by clear(), and not culled unless the entry is in `_cache` too.
         self._shelf: dict[str, MemoryStore] = cache._expire_info  # noqa: SLF001
 
     def name(self, entry: Entry) -> Hashable:
         return self._cache.key_prefix, self._cache.version, (self._name or short_name)(entry)
+
+    def pin(self, entry: Entry) -> Entry:
+        self.name(entry)
+        return super().pin(entry)
 
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
         place = f"{KEY_FORMAT}:{self._cache.key_prefix}:{self._cache.version}"
@@ -30,3 +35,9 @@ class LocMemStore(Store):
         if memory is None:
             memory = self._shelf.setdefault(place, MemoryStore())
         return memory.apply(mode, groups, now, self._name)
+
+
+def _named(make_key: Callable[[str], str], entry: Entry) -> str:
+    if not entry.pinned:
+        entry.name = make_key(name_of(entry))
+    return entry.name

@@ -110,6 +110,10 @@ class Remote(Store):
         async with await self._gate.get():
             return await arun(self._steps(mode, groups, now))
 
+    def pin(self, entry: Entry) -> Entry:
+        entry.name = self.name(entry)
+        return super().pin(entry)
+
     def forget(self) -> None:
         """Drop all that this process remembers of the store's counters."""
         self.denials.forget()
@@ -118,7 +122,8 @@ class Remote(Store):
     def _name_all(self, groups: Sequence[Group]) -> None:
         for group in groups:
             for entry in group.entries:
-                entry.name = self.name(entry)
+                if not entry.pinned:
+                    entry.name = self.name(entry)
 
     def _charge(self, groups: Sequence[Group], now: int | None) -> Answers:
         node = self.only_node
@@ -175,7 +180,6 @@ class Remote(Store):
     def _undo(self, answers: list[Answer], policy: Policy, now: int | None) -> Steps[None]:
         for answer in answers:
             for refund in refunds([answer]):
-                refund.name = answer.entry.name
                 ((after,),) = yield from self._ask(REFUND, [Group([refund], policy)], now)
                 answer.follow(after)
 

@@ -92,7 +92,6 @@ class Fallback:
             owed = entry.cost
             for charge in reversed(self._carried.get(entry.name, ())):
                 for refund in refunds([charge], owed):
-                    refund.name = entry.name
                     owed -= self._ask(REFUND, refund, now).entry.cost
 
     def reset(self, groups: Sequence[Group], now: int | None) -> None:
