@@ -16,12 +16,10 @@ from ..engine.records import Answer, Entry, Group, Mode
 from .base import Answers, name_of
 from .cas import Call, CasNode, CasStore, Contended, from_hex
 from .older_counters import Inherited
-from .outages.classify import is_outage
+from .outages.classify import outages
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 BUSY_SECONDS = 1.0  # a table that takes no write for this long is down
-
-# The backend's driver is unknown, and so are its exceptions, except by their usual names and words.
 
 
 class Cache(Protocol):
@@ -43,17 +41,10 @@ class PlainNode(CasNode):
         self.cache = cache
 
     def call(self, argument: Call) -> Answer:
-        try:
+        with outages():
             if argument.entry.pinned and hasattr(argument.entry, "context"):
                 return argument.entry.context.copy().run(super().call, argument)
             return super().call(argument)
-        except StoreUnavailable:
-            raise
-        except Exception as error:  # each driver has its own
-            if not is_outage(error):
-                raise
-            # The class only: an unknown backend's message may hold its URL.
-            raise StoreUnavailable(type(error).__name__) from error
 
     def key_in(self, name: str) -> str:
         return _bare(name)

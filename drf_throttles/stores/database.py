@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -10,24 +9,18 @@ from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
-from django.db import IntegrityError, InterfaceError, InternalError, OperationalError, connections, transaction
+from django.db import Error, IntegrityError, connections, transaction
 from django.utils import timezone
 
-from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry
 from .cas import PATIENCE, Call, CasNode, CasStore, Contended, from_hex
+from .outages.classify import is_contention, is_outage, to_raise
 from .remote import Place
 from .runtime import tenants
 from .runtime.database_connections import OwnConnections
 
 SWEEP_SECONDS = 60
 SWEEP_ROWS = 200
-
-# Django gives all of these one exception class.
-_CONTENTION = re.compile(r"is locked|deadlock|could not serialize|lock wait", re.IGNORECASE)
-_MISCONFIGURED = re.compile(
-    r"no such table|authentication failed|no password|access denied|does not exist|unknown database", re.IGNORECASE
-)
 
 
 class _Result(NamedTuple):
@@ -124,16 +117,13 @@ class DatabaseNode(CasNode):
                 cursor.execute(statement, params)
                 self._connections.progressed()
                 return _Result(cursor.fetchall() if cursor.description else (), cursor.rowcount)
-        except IntegrityError:
-            raise Contended from None
-        except (OperationalError, InterfaceError, InternalError) as error:
-            if _CONTENTION.search(str(error)):
+        except Error as error:
+            if isinstance(error, IntegrityError) or is_contention(error):
                 raise Contended from None
-            # Of the internal errors, only that of a demoted primary will pass.
-            if _MISCONFIGURED.search(str(error)) or (type(error) is InternalError and "read-only" not in str(error)):
+            if not is_outage(error):
                 raise
             if not connection.in_atomic_block:
                 connection.close()
                 if repeatable and was_open:  # it may have been closed while idle
                     return self._execute(sql, params)
-            raise StoreUnavailable(f"{type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
+            raise to_raise(error) from error

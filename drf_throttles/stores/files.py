@@ -11,11 +11,11 @@ from pathlib import Path
 
 from django.core.files import locks
 
-from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer
 from .base import KEY_FORMAT
 from .cache_api import Cache, PlainNode
 from .cas import Call, CasNode, Contended
+from .outages.classify import outages
 
 SUFFIX = ".djcache"  # what cache.clear() deletes
 SWEEP_SECONDS = 60
@@ -31,12 +31,8 @@ class FileNode(CasNode):
         self._sweep_at = 0.0
 
     def call(self, argument: Call) -> Answer:
-        try:
+        with outages():
             return super().call(argument)
-        except PermissionError:
-            raise  # a fault of set-up, which no wait will mend
-        except OSError as error:
-            raise StoreUnavailable(f"{type(error).__name__}: {error}") from error
 
     def read(self, name: str) -> tuple[bytes | None, object]:
         try:

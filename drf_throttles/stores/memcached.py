@@ -7,9 +7,9 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
-from ..engine.errors import StoreUnavailable
 from ..engine.signatures import signature_of
 from .cas import CasNode
+from .outages.classify import is_outage, to_raise
 from .runtime.pool import Idle
 
 MAX_RELATIVE_TTL = 30 * 86_400  # memcached reads a longer one as a date
@@ -19,8 +19,6 @@ Client: TypeAlias = Any  # neither driver has types
 
 
 class MemcachedNode(CasNode):
-    _outages: tuple[type[Exception], ...]
-
     def __init__(self, server: str, options: Mapping[str, object], timeout: float) -> None:
         super().__init__(f"memcached://{server}", timeout)
         self._clients = Idle(self._factory(server, options), self._close)
@@ -61,25 +59,23 @@ class MemcachedNode(CasNode):
         started = time.monotonic()
         try:
             answer = command(client)
-        except self._outages as error:
+        except Exception as error:
             self._close(client)
+            if not is_outage(error):
+                raise
             self._clients.drop_all()
             # A quick failure may be a connection that was closed while idle.
             if repeatable and reused and time.monotonic() - started < self._timeout / 2:
                 return self._send(command)
-            raise StoreUnavailable(self._describe(error)) from error
+            raise to_raise(error) from error
         self._clients.give(client)
         return answer
-
-    def _describe(self, error: Exception) -> str:
-        return f"{type(error).__name__}: {error}"
 
 
 class PymemcacheNode(MemcachedNode):
     def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]:
         import pymemcache
 
-        self._outages = (OSError, pymemcache.MemcacheServerError, pymemcache.MemcacheUnknownError)
         accepted = signature_of(pymemcache.Client).parameters
         settings = {key: value for key, value in options.items() if key in accepted}
         settings.update(serde=None, serializer=None, deserializer=None, ignore_exc=False, default_noreply=False)
@@ -98,7 +94,6 @@ class PylibmcNode(MemcachedNode):
     def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]:
         import pylibmc
 
-        self._outages = (pylibmc.Error,)
         self._not_found: type[Exception] = pylibmc.NotFound
         ms = max(round(self._timeout * 1000), 1)
         behaviors = {"cas": True, "tcp_nodelay": True, "connect_timeout": ms, "_poll_timeout": ms}
@@ -113,7 +108,7 @@ class PylibmcNode(MemcachedNode):
             if token is None:
                 client.get(key)  # some builds report a lost connection as a miss, and raise only on the next call
             return data, token
-        except self._outages as error:
+        except Exception as error:
             if "decompress" not in str(error):
                 raise
         client.delete(name)  # not ours, and not even readable
@@ -129,9 +124,3 @@ class PylibmcNode(MemcachedNode):
             return client.cas(key, data, token, ttl)
         except self._not_found:
             return False
-
-    def _describe(self, error: Exception) -> str:
-        # pylibmc has no class of its own for a refused password.
-        if "AUTHENTICATION" in str(error).upper():
-            raise error
-        return super()._describe(error)

@@ -18,7 +18,7 @@ from .client import ClientStore
 from .cluster import ClusterStore
 from .direct import DirectServer
 from .driver import Client, Pool, driver_of, packages_of
-from .faults import outages
+from .faults import redis_outages
 from .node import RedisNode
 from .sentinel import SentinelNode
 from .store import LoneStore, MakeKey, ShardedStore
@@ -45,7 +45,7 @@ def for_django_redis(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: 
     client_class = getattr(cache, "_client_cls", object)
     sharded = hasattr(client_class, "get_server_name")
     parts = [type(cache), client_class]
-    with suppress(StoreUnavailable), outages():  # a factory of the project's may connect at once
+    with suppress(StoreUnavailable), redis_outages():  # a factory of the project's may connect at once
         parts += _parts_of(getattr(getattr(cache, "client", None), "connection_factory", None))
     if _faked(parts):
         return plain

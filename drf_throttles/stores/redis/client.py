@@ -13,7 +13,7 @@ from ..cache_api import PlainStore
 from ..remote import Place
 from .cluster import MappedStore, send_once
 from .driver import Client, ClusterClient, Command, Member, label_of
-from .faults import outages
+from .faults import redis_outages
 from .node import RedisNode
 from .project_client import BorrowedServer, Errands, lends
 from .server import Server
@@ -45,7 +45,7 @@ class ClientStore(MappedStore):
         if self.uses_plain:
             return self.plain.locate(name)
         if self._connected:
-            with suppress(StoreUnavailable), outages():
+            with suppress(StoreUnavailable), redis_outages():
                 client = self._client_for(name)
                 return self._place_in(client, name) if _is_cluster(client) else self._node_of(client).place()
             self._connected = False
@@ -78,7 +78,7 @@ class ClientStore(MappedStore):
         except Exception:
             pass
         found = None
-        with suppress(AttributeError, NotImplementedError, TypeError), outages():
+        with suppress(AttributeError, NotImplementedError, TypeError), redis_outages():
             found = self._client_for(name)
         if not hasattr(found, "execute_command"):
             self.uses_plain, self.label = True, self.plain.label
@@ -101,7 +101,7 @@ class ClientStore(MappedStore):
         return BorrowedServer(label, lambda name: _member_client(self._cluster_for(name), name), self.timeout)
 
     def _cluster_for(self, name: str) -> ClusterClient:
-        with outages():
+        with redis_outages():
             client = self._client_for(name)
         assert _is_cluster(client)
         return client

@@ -16,7 +16,7 @@ from ..runtime.forks import after_fork
 from ..runtime.io import BLOCKING, Steps
 from .direct import DirectServer
 from .driver import ClusterClient, Command, Member
-from .faults import Fault, fault_of, outages
+from .faults import Fault, fault_of, redis_outages
 from .node import RedisNode
 from .project_client import execute
 from .server import Message, Server
@@ -61,7 +61,7 @@ class MappedStore(Remote):
                 raise StoreUnavailable(*self._outage.args) from self._outage
 
     def _place_in(self, cluster: ClusterClient, name: str) -> Place:
-        with suppress(StoreUnavailable), outages():  # no primary has its slot
+        with suppress(StoreUnavailable), redis_outages():  # no primary has its slot
             member = cluster.get_node_from_key(name)
             address = member.host, member.port
             if address not in self._members:
@@ -131,7 +131,7 @@ class ClusterStore(MappedStore):
 
     def follow(self, name: str, command: Command) -> object:
         assert self._cluster
-        with outages():
+        with redis_outages():
             return send_once(self._cluster, name, command)
 
     def _map(self, name: str, failed: Server | None) -> None:
@@ -159,7 +159,7 @@ def _connect(template: DirectServer, addresses: Sequence[tuple[str, int]]) -> Cl
     parser = getattr(driver.cluster, "ClusterParser", driver.connection.DefaultParser)
     host, port = addresses[0]
     try:
-        with outages():
+        with redis_outages():
             cluster: ClusterClient = cls(
                 # Only when given a URL does every version take its pools from us.
                 url=f"redis://[{host}]:{port}" if ":" in host else f"redis://{host}:{port}",

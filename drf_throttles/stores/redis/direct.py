@@ -11,11 +11,12 @@ from importlib import import_module
 
 from ...engine.errors import StoreUnavailable
 from ...engine.signatures import signature_of
+from ..outages.classify import is_outage, to_raise
 from ..runtime.forks import after_fork
 from ..runtime.io import PerLoop
 from ..runtime.pool import Idle
 from .driver import AsyncConnection, Command, Pool, Settings, driver_of, label_of
-from .faults import is_outage, outages, to_raise
+from .faults import redis_outages
 from .server import Message, Server
 from .wire import Wire, pack
 
@@ -78,9 +79,10 @@ class DirectServer(Server):
     def execute(self, request: bytes) -> object:
         failures, turns, wire = self._failures, self._turns, None
         turns.get()
+        if failures != self._failures:
+            turns.put(None)
+            raise StoreUnavailable("it failed while this call waited for a connection")
         try:
-            if failures != self._failures:
-                raise StoreUnavailable("it failed while this call waited for a connection")
             wire, reused = self._idle.take()
             # Looking first is the only way to tell "closed while idle" from "ran, then closed".
             if reused and (wire.generation != self._generation or wire.has_news(0)):
@@ -91,17 +93,20 @@ class DirectServer(Server):
         except BaseException as error:  # a signal's too: the reply must not reach the next caller
             if wire:
                 wire.close()
-            if not isinstance(error, Exception) or not is_outage(error):
+            # Any other class is not the server's doing: a signal handler may raise what it likes.
+            if not isinstance(error, (OSError, StoreUnavailable, self.driver.RedisError)) or not is_outage(error):
                 raise
             self._failures += 1
             self.distrust()
-            raise to_raise(error) from error
+            raise to_raise(error, redis_words=True)  # noqa: B904 - it has its cause already
         finally:
             turns.put(None)
         return reply
 
     def _open(self) -> Wire:
-        return Wire(self._class(**self._settings), self.timeout, self._generation)
+        connection = self._class(**self._settings)
+        with redis_outages():
+            return Wire(connection, self.timeout, self._generation)
 
     def _deal_turns(self) -> None:
         """A semaphore, at a tenth of the cost of threading's."""
@@ -149,7 +154,7 @@ class DirectServer(Server):
         connection, generation = idle.pop() if idle else (self._async_connection(), 0)
         present, answered = self._generation, False
         try:
-            with outages():
+            with redis_outages():
                 if connection.is_connected and (generation != present or await _has_news(connection)):
                     await connection.disconnect(nowait=True)
                 await connection.send_command(*command)
@@ -182,7 +187,7 @@ def _no_greeting(client_class: type) -> Settings:
 async def _has_news(connection: AsyncConnection) -> bool:
     await asyncio.sleep(0)  # lets the loop see a close that has already arrived
     can_read = getattr(connection, "can_read", None) or connection.can_read_destructive  # type: ignore[attr-defined]
-    with suppress(StoreUnavailable), outages():
+    with suppress(StoreUnavailable), redis_outages():
         return await can_read() not in (False, None)  # some versions say b"" at the end
     return True
 
@@ -191,5 +196,5 @@ async def _disconnect_all(idle: list[tuple[AsyncConnection, int]]) -> None:
     while idle:
         connection, _ = idle.pop()
         connection.socket_connect_timeout = 1  # bounds the close of a TLS link to a frozen server
-        with suppress(StoreUnavailable), outages():
+        with suppress(StoreUnavailable), redis_outages():
             await connection.disconnect()

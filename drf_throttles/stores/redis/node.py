@@ -11,11 +11,12 @@ from time import monotonic
 
 from ...engine.records import CHARGE, Group, Mode
 from ..base import KEY_FORMAT, Answers, wall_clock
+from ..outages.classify import to_raise
 from ..remote import Moved, Node, Place
 from ..runtime.io import Steps, run
 from .direct import DirectServer
 from .driver import Command
-from .faults import Fault, fault_of, to_raise
+from .faults import Fault, fault_of
 from .locking import LockingNode
 from .script import charge_request, command, unpack
 from .server import Message, Server
@@ -148,7 +149,7 @@ class RedisNode(Node):
             return type(reply)(f"The user of {self.breaker.label} may not touch our keys. Grant it {_pattern(name)}")
         if fault is Fault.MOVED:
             return RuntimeError(f"{self.breaker.label} is one node of a cluster. Use a redis+cluster:// store URL.")
-        return to_raise(reply)
+        return to_raise(reply, redis_words=True)
 
 
 def _pattern(name: str) -> str:

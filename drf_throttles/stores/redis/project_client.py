@@ -12,9 +12,10 @@ from typing import TypeVar
 
 from ...engine.errors import StoreUnavailable
 from ...engine.signatures import signature_of
+from ..outages.classify import kinds_of
 from ..runtime.workers import Workers
 from .driver import Client, Command, Connection, Pool, driver_of
-from .faults import kinds_of, outages
+from .faults import redis_outages
 from .server import Message, Server
 
 T = TypeVar("T")
@@ -33,12 +34,12 @@ class Errands:
         context = contextvars.copy_context()
 
         def errand() -> T:
-            result = context.run(job)
+            with redis_outages():
+                result = context.run(job)
             self.workers.progressed()
             return result
 
-        with outages():
-            return self.workers.run(errand, self.timeout)
+        return self.workers.run(errand, self.timeout)
 
 
 class BorrowedServer(Server):
@@ -54,7 +55,7 @@ class BorrowedServer(Server):
         self._trusted = weakref.WeakSet()
 
     def call(self, argument: Message) -> object:
-        with outages():
+        with redis_outages():
             client = self._client_for(argument.name)  # in the caller's thread, which knows the tenant
         try:
             if lends(client):

@@ -12,7 +12,7 @@ from ..base import Answers
 from ..runtime.io import BLOCKING, Steps
 from .direct import DirectServer
 from .driver import Command
-from .faults import Fault, fault_of, outages
+from .faults import Fault, fault_of, redis_outages
 from .node import RedisNode
 from .server import Message
 
@@ -67,7 +67,7 @@ class SentinelNode(RedisNode):
     def _primary(self) -> tuple[str, int]:
         # The driver puts first a sentinel that sees a healthy primary, but goes by a list that names
         # the old one until a failover is over.
-        with outages():
+        with redis_outages():
             self._sentinel.discover_master(self._service)
             first = self._sentinel.sentinels[0]
             host, port = first.execute_command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", self._service)
@@ -77,7 +77,7 @@ class SentinelNode(RedisNode):
         """The driver has one error for an outage, a wrong password and a wrong name."""
         known = []
         for sentinel in self._sentinel.sentinels:
-            with suppress(StoreUnavailable), outages():
+            with suppress(StoreUnavailable), redis_outages():
                 known.append(self._service in sentinel.sentinel_masters())
         if known and not any(known):
             return LookupError(f"No sentinel knows a service named {self._service!r}.")

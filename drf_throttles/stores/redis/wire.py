@@ -12,8 +12,9 @@ import ssl
 import time
 from collections.abc import Callable
 
+from ...engine.errors import StoreUnavailable
+from ..outages.classify import kinds_of
 from .driver import Command, Connection, driver_of
-from .faults import kinds_of
 
 CHUNK = 16384  # a whole TLS record, so that none of one waits where `poll` cannot see it
 SHORT = 2048  # a request that the buffer of an idle socket takes at once
@@ -86,10 +87,10 @@ class Wire:
             try:  # even if late: the reply may have come while another thread kept the GIL
                 if data := self._socket.recv(size):
                     return data
-                raise ConnectionError("Connection closed by server.")
+                raise StoreUnavailable("Connection closed by server.")
             except (BlockingIOError, ssl.SSLWantReadError):
                 if not in_time:
-                    raise TimeoutError(f"no answer in {self._timeout} s") from None
+                    raise StoreUnavailable(f"no answer in {self._timeout} s") from None
 
     def _parse(self, data: bytearray) -> object:
         """Take one RESP2 value off the front of `data`, reading more as needed."""
@@ -106,7 +107,7 @@ class Wire:
                 raise error
             return error
         if kind not in (b":", b"$", b"*") or not line.lstrip(b"-").isdigit():
-            raise ConnectionError("The reply is not in Redis's protocol.")
+            raise StoreUnavailable("The reply is not in Redis's protocol.")
         number = int(line)
         if kind == b":":
             return number
