@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from ipaddress import ip_network
 from operator import itemgetter
 
 from ..engine.addresses import X_FORWARDED_FOR, Client, Networks, client_of, counted_as, parse_address
 from .formats import Request
+from .memo import Memo
 from .text import ReplayError, share
 
 NOBODY = "(no address)"
-REMEMBERED = 1 << 17  # spellings of clients
+MAX_USER = 256  # characters of a name that are kept
 
 # Not `is_private`, which also covers the ranges kept for documentation.
 _PRIVATE = Networks(
@@ -24,7 +25,7 @@ _PRIVATE = Networks(
         *("fc00::/7", "fe80::/10", "::/127"),
     )
 )
-_HOST = re.compile(r"[a-zA-Z0-9][\w.-]*[a-zA-Z0-9]")  # Apache can log names in place of addresses
+_HOST = re.compile(r"[a-zA-Z0-9][\w.-]{0,251}[a-zA-Z0-9]")  # Apache can log names in place of addresses
 
 
 class Clients:
@@ -41,21 +42,32 @@ class Clients:
         self._addresses: dict[str, int] = {}
         self._users: dict[str, int] = {}
         self._has_forwarded = False
-        self.of_address = lru_cache(REMEMBERED)(self._of_address)
+        self._chained = 0  # requests whose peer is only the last address of a chain
+        self._of_peer = Memo(self._of_address, 1 << 24)
+        self._of_pair = Memo[tuple[str, str | None], int](lambda pair: self._of_address(*pair), 1 << 24)
 
     def numbers(self, requests: Sequence[Request]) -> list[int]:
         self._has_forwarded = self._has_forwarded or any(map(itemgetter(2), requests))
         if self.proxies or self.trusted:
-            numbers = [self.of_address(request[1], request[2]) for request in requests]
+            numbers = [self._of_pair[request[1:3]] for request in requests]
         else:
-            numbers = list(map(self.of_address, [request[1] for request in requests]))
+            numbers = list(map(self._of_peer.__getitem__, map(itemgetter(1), requests)))
+        if self.ignores_forwarded():
+            self._chained += sum(_ends_chain(request[1], request[2]) for request in requests)
         if self.by_user:
             users = [self.of_user(request[3]) for request in requests]
             return [number if user is None else user for number, user in zip(numbers, users, strict=True)]
         return numbers
 
+    def of_address(self, peer: str, forwarded: str | None) -> int:
+        return self._of_pair[peer, forwarded]
+
     def of_user(self, name: str) -> int | None:
-        return self._number(self._users, name) if self.by_user and name not in ("", "-") else None
+        if not self.by_user or name in ("", "-"):
+            return None
+        if len(name) > MAX_USER:
+            name = f"{name[:MAX_USER]}...{hashlib.sha256(ascii(name).encode()).hexdigest()[:16]}"
+        return self._number(self._users, name)
 
     def everyone(self) -> int:
         return self._number(self._addresses, "(everyone)")
@@ -100,10 +112,21 @@ class Clients:
                 f"{share(sum(private.values()), requests.total())} of requests come from {', '.join(private)}, "
                 f"which is private and probably your proxy. {advice}"
             )
+        elif all(_is_private(self.names[number]) for number in requests):
+            yield f"Every client has a private address. If those are your proxies, the figures are wrong. {advice}"
+        if self._chained:
+            yield (
+                f"{share(self._chained, requests.total())} of requests have a chain of addresses for a client. "
+                "The last was counted. If that is your proxy, give --proxies 2 to count the one before it."
+            )
         if self.proxies and not self._has_forwarded:
             yield "The log has no X-Forwarded-For, so --proxies changed nothing."
         if self.by_user and not self._users:
             yield "The log names no users, so --by user counted addresses."
+
+
+def _ends_chain(peer: str, forwarded: str | None) -> bool:
+    return forwarded is not None and "," in forwarded and forwarded.rpartition(",")[2].strip() == peer
 
 
 def _is_private(name: str) -> bool:

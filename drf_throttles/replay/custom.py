@@ -7,13 +7,13 @@ from functools import partial
 
 from .formats import QUOTED, Format, Parser, Request, json_lines, request_of
 from .text import ReplayError, printable
-from .times import Times
+from .times import ANY_TIME, Times, is_whole
 
 _FIELDS = ("time", "client", "forwarded", "user", "method", "path", "request", "status", "duration")
 
 # For each field, the variables that may hold it, best first.
 _VARIABLES = {
-    "time": ["msec", "time_iso8601", "time_local"],
+    "time": ["msec", "time_iso8601", "time_local", "time"],
     "client": ["remote_addr", "proxy_protocol_addr", "http_cf_connecting_ip", "http_x_real_ip", "realip_remote_addr"],
     "forwarded": ["http_x_forwarded_for", "proxy_add_x_forwarded_for"],
     "user": ["remote_user"],
@@ -24,9 +24,8 @@ _VARIABLES = {
     "duration": ["request_time"],
 }
 _SHAPES = {
-    "msec": r"\d{9,10}\.\d{3}",
-    "time_iso8601": r"\d{4}-\d\d-\d\dT[\d:]{8}(?:Z|[+-]\d\d:\d\d)",
-    "time_local": r"\d\d/\w{3}/\d{4}:[\d:]{8} [+-]\d{4}",
+    **dict.fromkeys(_VARIABLES["time"], ANY_TIME),
+    "msec": rf"\d{{9,10}}\.\d{{3}}|{ANY_TIME}",  # its own spelling first, since digits may follow it directly
     "status": r"\d{3}",
     "request_time": r"\d+\.\d{3}|-",
 }
@@ -36,13 +35,17 @@ _PIECE = re.compile(rf"'([^']*)'|\"({QUOTED})\"")
 # What `docker compose logs` and syslog put before a line.
 _PREFIX = re.compile(
     r"(?:\x1b\[[\d;]*m)?[\w.-]+ +\| ?(?:\x1b\[0m ?)?(?:\d{4}-\S+Z )?"
-    r"|(?:<\d+>)?(?:\w{3} [ \d]\d [\d:]{8}|\d{4}-\S+) \S+ \S+: "
+    r"|(?:<\d+>)?(?:\w{3} [ \d]\d [\d:]{8}|\d{4}-\S+) (?:\S+ )?\S+: |\S+\[\d+\]: "
     r"|(?:\d+ )?<\d+>1 (?:\S+ ){5}- "
 )
 
 
 def format_of(text: str) -> Format:
-    return partial(_nginx, _pattern(text)) if "$" in text else partial(json_lines, _layout(text))
+    if "$" in text:
+        return partial(_nginx, _pattern(text))
+    layout = _layout(text)
+    # An application may log several lines for a request, of which only the last has a status.
+    return partial(json_lines, layout, needs_status="status" in layout)
 
 
 def _layout(text: str) -> dict[str, list[str]]:
@@ -100,7 +103,7 @@ def _shape(name: str, stop: str) -> str:
         return r"\S+ \S+ HTTP/[\d.]+"
     if stop == " " and name == "http_user_agent":
         return ".{0,512}?"
-    if stop == " " and (name.endswith("forwarded_for") or name.startswith("upstream_")):
+    if stop == " " and (name.endswith(("forwarded_for", "remote_addr")) or name.startswith("upstream_")):
         return r"[^ ]*(?:(?:(?<=,) | : )[^ ]+){0,16}"  # a list
     if stop == ":" and name.endswith("_addr"):
         return r"[\da-fA-F.:]{0,45}"
@@ -113,6 +116,6 @@ def _nginx(pattern: re.Pattern[str], times: Times) -> Parser:
         found = (prefix and pattern.match(line, prefix.end())) or pattern.match(line)
         if found is None or (time := times.of_text(found["time"])) is None:
             return None
-        return request_of(time, found.groupdict(), whole="." not in found["time"])
+        return request_of(time, found.groupdict(), is_whole(found["time"]))
 
     return parse

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -29,6 +28,7 @@ from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import GlobalRateThrottle
 from ..throttling.combined import CombinedThrottle
 from ..throttling.metered import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle
+from .memo import Memo
 
 _NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates for them with --path and --rate."
 _NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
@@ -68,12 +68,12 @@ class Endpoint(NamedTuple):
 class Declared:
     def __init__(self) -> None:
         self.assumed: dict[str, set[str]] = {}  # each note, and the names to put in it
-        self._callback = lru_cache(maxsize=1 << 14)(_callback)
+        self._callback = Memo(_callback, 1 << 21)
         self._endpoints: dict[tuple[int, str], Endpoint] = {}
 
     def endpoint(self, path: str, method: str) -> Endpoint | None:
         """None if no route matches."""
-        callback = self._callback(path)
+        callback = self._callback[path]
         if callback is None:
             return None
         key = id(callback), method

@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import TypeAlias
 from urllib.parse import unquote
 
-from .times import Times, start_of
+from .memo import Memo
+from .times import Times, is_whole, start_of
 
 # Time, peer, X-Forwarded-For (None if it is not logged), user, method, target, status.
 # A plain tuple, because a named one would add a tenth to the whole run.
@@ -23,12 +24,15 @@ METHOD = r"[A-Z][A-Z_-]{1,19}"
 _COMMON = re.compile(rf' \[(\d[^\]]{{18,34}})\] "({METHOD}) ([^ ]*)(?: HTTP/[\d.]+|(?<!\\)| {QUOTED})" (\d\d\d) ')
 _AFTER_STATUS = re.compile(rf'\S+ "{QUOTED}" "{QUOTED}"(?: \d+ (?P<took>[\d.]+) \[| "(?P<forwarded>{QUOTED})")?')
 _ADDRESS = r"(?:\d+\.\d+\.\d+\.\d+|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]*)"
-_PEER_AND_USER = re.compile(rf"(?:^|[ \t])({_ADDRESS}) - (?:\[(?:[^\]]*, ?)?({_ADDRESS})\] - )?(.*)")
+_PEER = re.compile(rf'(?:^|[ \t,"]){_ADDRESS}"?(?= - )')
+_REAL_ADDRESS = re.compile(rf"\[((?:[^\]]*, ?)?{_ADDRESS})\] - ")  # early ingress-nginx puts it before the user
+_IDENT_AND_USER = re.compile(r" [\w.-]+ ([^ ]*)$")
+_COMMA = re.compile(r" ?, ?")
 
 
 def common(times: Times) -> Parser:
     """Common and combined, with all that is built on them: a virtual host, nginx's `main`, ingress-nginx."""
-    search, time_of, who = _COMMON.search, times.of_text, lru_cache(maxsize=1 << 16)(_peer_and_user)
+    search, time_of, who = _COMMON.search, times.of_text, Memo(_who_asked, 1 << 23)
 
     def parse(line: str) -> Request | None:
         found = search(line)
@@ -36,13 +40,13 @@ def common(times: Times) -> Parser:
             return None
         when, method, target, status = found.groups()
         time = time_of(when)
-        if time is None:
+        asker = who[line[: found.start()]]
+        if time is None or asker is None:
             return None
-        peer, user = who(line[: found.start()])
-        forwarded = None
+        peer, forwarded, user = asker
         if line[-1] != '"' or line.count('"') != 6:  # it is not plain combined
             if rest := _AFTER_STATUS.match(line, found.end()):
-                forwarded = rest["forwarded"]
+                forwarded = forwarded or rest["forwarded"]
                 time = start_of(time, rest["took"], whole=True) if rest["took"] else time
             if line.count('"') % 2 and (line.count('"') - line.count('\\"')) % 2:
                 return None  # cut short, perhaps before the field that names the client
@@ -51,18 +55,29 @@ def common(times: Times) -> Parser:
     return parse
 
 
-def _peer_and_user(start: str) -> tuple[str, str]:
-    """From what precedes the time, where any prefix may come first and a user's name may hold spaces."""
-    if found := _PEER_AND_USER.search(start[:1024]):
-        peer, user = found[2] or found[1], found[3]
+def _who_asked(start: str) -> tuple[str, str | None, str] | None:
+    """The peer, its chain and the user, from what precedes the time. Any prefix may come first."""
+    if found := _PEER.search(start):
+        before, user = start[: found.end()], start[found.end() + len(" - ") :]  # a user's name may hold spaces
+        if real := _REAL_ADDRESS.match(user):
+            before, user = real[1], user[real.end() :]
+    elif found := _IDENT_AND_USER.search(start):
+        before, user = start[: found.start()], found[1]
     else:
-        peer, _, user = ["", "", *start.rsplit(" ", 3)][-3:]
-    return peer, "" if user == '""' else user
+        return None
+    client = _COMMA.sub(",", before).replace("\t", " ").rpartition(" ")[2].strip('"')
+    return *_peer_and_chain(client), "" if user == '""' else user
+
+
+def _peer_and_chain(client: str) -> tuple[str, str | None]:
+    """Some servers log X-Forwarded-For in place of their peer. The nearest address in it is the last."""
+    _, comma, last = client.rpartition(",")
+    return last.strip(), client if comma else None
 
 
 _UWSGI = re.compile(
-    r"\[pid: \d+\|app: [-\d]+\|req: [-\d/]+\] (\S*) \((.{0,256}?)\) \{\d+ vars in \d+ bytes\} "
-    rf"\[([^\]]{{24}})\] ({METHOD}) (\S+) => generated [^(]{{0,80}}\(\S+ (\d\d\d)\)"
+    r"\[pid: \d+\|app: [-\d]+\|req: [-\d/]+\] ((?:[^ ]*, ){0,64}[^ ]*) \((.{0,256}?)\) \{\d+ vars in \d+ bytes\} "
+    rf"\[([^\]]{{24}})\] ({METHOD}) (\S+) => generated .{{0,80}}?\(\S+ (\d\d\d)\)"
 )
 
 
@@ -71,7 +86,7 @@ def uwsgi(times: Times) -> Parser:
         found = _UWSGI.search(line)
         if found is None or (time := times.of_text(found[3])) is None:
             return None
-        return time, found[1], None, found[2], found[4], found[5], found[6]
+        return time, *_peer_and_chain(found[1]), found[2], found[4], found[5], found[6]
 
     return parse
 
@@ -113,11 +128,10 @@ def cloudfront(times: Times) -> Parser:
         time = times.of_text(f"{row['date'][-10:]}T{row['time']}Z")
         if time is None:
             return None
-        forwarded = row.get("x-forwarded-for")
         return (
             start_of(time, row.get("time-taken"), whole=True),
             row["c-ip"],
-            forwarded and forwarded.replace("%20", " ").replace("\\x20", " "),
+            _unescaped(row.get("x-forwarded-for")),
             "",
             row.get("cs-method", ""),
             row.get("cs-uri-stem", ""),
@@ -125,6 +139,11 @@ def cloudfront(times: Times) -> Parser:
         )
 
     return parse
+
+
+def _unescaped(forwarded: str | None) -> str | None:
+    """CloudFront escapes the spaces in X-Forwarded-For."""
+    return forwarded and forwarded.replace("%20", " ").replace("\\x20", " ")
 
 
 _HEROKU = re.compile(
@@ -148,7 +167,7 @@ def heroku(times: Times) -> Parser:
     return parse
 
 
-# For each field, the keys that may hold it, best first. A dot goes into an object.
+# For each field, the keys that may hold it, best first. A dot goes into an object, and a plus joins two keys.
 Layout: TypeAlias = Mapping[str, Sequence[str]]
 
 _CADDY = {
@@ -186,7 +205,7 @@ _CLOUDFLARE = {
 }
 
 
-def json_lines(layout: Layout, times: Times) -> Parser:
+def json_lines(layout: Layout, times: Times, needs_status: bool = False) -> Parser:
     decode = json.JSONDecoder(strict=False).raw_decode
     paths = {field: [(key, key.split(".")) for key in keys] for field, keys in layout.items()}
 
@@ -202,7 +221,10 @@ def json_lines(layout: Layout, times: Times) -> Parser:
             return None
         if "client" in row and row["client"] is None and row.get("forwarded") is None:
             return None
-        return request_of(time, {field: _text(value) for field, value in row.items() if value is not None})
+        if needs_status and row["status"] in (None, ""):
+            return None
+        whole = "duration" in row and is_whole(row["time"])
+        return request_of(time, {field: _text(value) for field, value in row.items() if value is not None}, whole)
 
     return parse
 
@@ -215,11 +237,18 @@ def _find(record: dict[str, object], keys: list[tuple[str, list[str]]]) -> objec
             value = record
             for step in steps:
                 value = value.get(step) if isinstance(value, dict) else None
+        if value is None and "+" in key:
+            value = _joined(record, key.split("+"))
         if value == "":
             empty = value
         elif value is not None:
             return value
     return empty
+
+
+def _joined(record: dict[str, object], keys: list[str]) -> str | None:
+    values = [_find(record, [(key, key.split("."))]) for key in keys]
+    return None if None in values else " ".join(map(_text, values))
 
 
 def _text(value: object) -> str:
@@ -230,9 +259,9 @@ def _text(value: object) -> str:
 
 def request_of(time: int, row: Mapping[str, str], whole: bool = False) -> Request | None:
     """A request from named fields, of which any may be missing so long as one says who asked."""
-    forwarded = row.get("forwarded")
-    peer = row.get("client", forwarded)
-    if peer is None and "user" not in row:
+    forwarded = _unescaped(row.get("forwarded"))
+    client = row.get("client", forwarded)
+    if client is None and "user" not in row:
         return None
     method, target = row.get("method", ""), row.get("path", "")
     if "request" in row and not target:
@@ -240,9 +269,9 @@ def request_of(time: int, row: Mapping[str, str], whole: bool = False) -> Reques
         target = rest.partition(" ")[0]
         if not target or not method.isalpha():
             return None
-    peer = (peer or "").rpartition(",")[2].strip()  # some proxies log the whole chain as the client
+    peer, chain = _peer_and_chain(client or "")
     time = start_of(time, row.get("duration"), whole)
-    return time, peer, forwarded, row.get("user", ""), method.upper(), target, row.get("status", "")
+    return time, peer, chain or forwarded, row.get("user", ""), method.upper(), target, row.get("status", "")
 
 
 def path_of(target: str) -> str:
@@ -253,11 +282,15 @@ def path_of(target: str) -> str:
     return unquote(path)
 
 
-FORMATS: list[Format] = [
-    common,
-    uwsgi,
-    load_balancer,
-    cloudfront,
-    heroku,
-    *(partial(json_lines, layout) for layout in (_CADDY, _TRAEFIK, _GOOGLE_CLOUD, _CLOUDFLARE)),
-]
+# In the order in which a request passes their servers. The earlier a server, the more truly it sees the client.
+FORMATS: dict[str, Format] = {
+    "Cloudflare": partial(json_lines, _CLOUDFLARE),
+    "CloudFront": cloudfront,
+    "AWS load balancer": load_balancer,
+    "Google Cloud": partial(json_lines, _GOOGLE_CLOUD),
+    "Heroku router": heroku,
+    "Traefik": partial(json_lines, _TRAEFIK),
+    "Caddy": partial(json_lines, _CADDY),
+    "common or combined": common,
+    "uWSGI": uwsgi,
+}

@@ -41,8 +41,6 @@ def as_html(report: Report) -> str:
         "sections": [(title, drawn) for title, drawn in sections.items() if drawn and report.requests],
         "summaries": summaries,
         "tops": [(outcome.title, terminal.top_table(outcome)) for outcome in refusing],
-        "left": charts.LEFT,
-        "right": charts.RIGHT,
     }
     template = engine.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     return template.render(Context(values, use_l10n=False, use_tz=False))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import tzinfo
 
 from .files import Batch, LogFile
@@ -13,7 +12,8 @@ from .text import ReplayError, counted, printable
 from .times import SECOND, Times
 
 LATE = 600 * SECOND
-_VOTES = 50
+_SAMPLE = 200  # of a batch's skipped lines, to try other formats on
+_STRAY = 4  # a format is not chosen if another has over this many times its lines
 
 _HEADERS = ("#Version:", "#Fields:")
 _QUERY = re.compile(r'\?[^\s"]+')
@@ -33,7 +33,7 @@ class Reader:
     """Gives the requests of some files, in the order written, and keeps count of the rest."""
 
     def __init__(self, format: Format | None, zone: tzinfo | None, advance: Callable[[int], object]) -> None:
-        self.formats = [format] if format else FORMATS
+        self.formats = {"--format": format} if format else FORMATS
         self.times = Times(zone)
         self.advance = advance
         self.read = 0
@@ -43,6 +43,8 @@ class Reader:
         self.whole_seconds = False
         self.damaged: list[str] = []
         self.unusable: list[str] = []
+        self.mixed: list[str] = []
+        self.logs_starts = False
 
     def requests(self, paths: Sequence[str]) -> Iterator[list[Request]]:
         for path in paths:
@@ -53,14 +55,18 @@ class Reader:
     def _requests(self, file: LogFile) -> Iterator[list[Request]]:
         parse: Parser | None = None
         lateness, known_fault, first_junk = _Lateness(), "", ""
-        fractions = False
+        fractions, chosen, left_out = False, "", set[str]()
         for batch in file.batches():
-            parse = parse or self._recognise(batch.lines)
+            if not parse and (chosen := self._recognise(batch.lines)):
+                parse = self.formats[chosen](self.times)
+                self.logs_starts |= chosen not in FORMATS and _has_starts_and_ends(filter(parse, batch.lines))
             parsed = list(map(parse, batch.lines)) if parse else [None] * len(batch.lines)
             requests = list(filter(None, parsed))
             if len(requests) < len(parsed):
                 junk = self._skip(file, batch, parsed)
                 first_junk = first_junk or junk
+                skipped = [line for line, request in zip(batch.lines, parsed, strict=True) if not request]
+                left_out.update(self._count_formats(skipped[:_SAMPLE]) if parse else ())
             if requests:
                 times = [request[0] for request in requests]
                 fractions = fractions or any(time % SECOND for time in set(times))
@@ -71,20 +77,22 @@ class Reader:
                 known_fault = known_fault or _known_fault(batch.lines)
         self.late += lateness.count()
         self.whole_seconds |= bool(parse) and not fractions
+        if left_out - {chosen}:
+            self.mixed.append(_mixed(file.name, chosen, left_out - {chosen}))
         if file.damaged:
             self.damaged.append(file.name)
         if not parse and (first_junk or file.damaged):
             self.unusable.append(f"{file.name} {known_fault or self._unknown(first_junk)}")
 
-    def _recognise(self, lines: list[str]) -> Parser | None:
-        """The format that most lines have. One per file, since two servers' lines may tell of the same request."""
-        parsers = [format(Times()) for format in self.formats]
-        votes: Counter[int] = Counter()
-        for line in lines:
-            votes.update(index for index, parse in enumerate(parsers) if parse(line))
-            if votes.total() >= _VOTES:
-                break
-        return self.formats[votes.most_common(1)[0][0]](self.times) if votes else None
+    def _recognise(self, lines: list[str]) -> str:
+        """The format of the server nearest the clients. One per file, since two servers tell of the same requests."""
+        counts = self._count_formats(lines)
+        return next((name for name, count in counts.items() if count * _STRAY >= max(counts.values())), "")
+
+    def _count_formats(self, lines: list[str]) -> dict[str, int]:
+        """How many of the lines each format reads, for those that read any."""
+        counts = {name: sum(map(bool, map(format(Times()), lines))) for name, format in self.formats.items()}
+        return {name: count for name, count in counts.items() if count}
 
     def _skip(self, file: LogFile, batch: Batch, parsed: Sequence[Request | None]) -> str:
         """Count the lines that are not requests, and describe the first."""
@@ -114,6 +122,12 @@ class Reader:
     def notes(self) -> Iterator[str]:
         if self.skipped:
             yield f"Skipped {counted(self.skipped, 'line')}. The first is {self.first_skipped}"
+        yield from self.mixed[:3]
+        if self.logs_starts:
+            yield (
+                "The log has a line for each request's start and one for its end, and both were counted. "
+                "Name the status in --format, such as status=code."
+            )
         yield from self.unusable
         for name in self.damaged:
             yield f"{name} is cut short or damaged. It was read as far as it goes."
@@ -124,6 +138,24 @@ class Reader:
             )
         if self.times.assumed_utc:
             yield "The log's times have no zone, and were taken as UTC. If they are local, give --zone."
+
+
+def _mixed(file_name: str, chosen: str, left_out: set[str]) -> str:
+    order = list(FORMATS)
+    others = sorted(left_out, key=order.index)
+    if order.index(chosen) < order.index(others[0]):
+        reason = "that server is nearest to the clients, and the others' lines would count its requests again"
+    else:
+        reason = (
+            f"the start of the file has few or no {others[0]} lines. To replay those, give them a file of their own"
+        )
+    return f"{file_name} mixes formats. Its {chosen} lines were used, not its {' or '.join(others)} lines: {reason}."
+
+
+def _has_starts_and_ends(lines: Iterable[str]) -> bool:
+    """As django-structlog writes them."""
+    text = "".join(lines)
+    return '"request_started"' in text and '"request_finished"' in text
 
 
 def _known_fault(lines: list[str]) -> str:

@@ -78,7 +78,9 @@ class Spread:
     period: str
     scope: str | None
     clients: Counter[int]  # by peak
-    marks: dict[int, str] = field(default_factory=dict)
+    refused: Counter[int]  # those of them that one of `rates` refused, by peak
+    rates: list[str]
+    marks: dict[int, str]
 
 
 class Suggestion(NamedTuple):
@@ -151,14 +153,28 @@ class Mark(NamedTuple):
     rule: Rule
     limit: int
     label: str
+    trial: Trial | None = None  # a suggestion has none
 
 
 def spreads_of(marks: Iterable[Mark]) -> list[Spread]:
     """One for each scope and period."""
-    spreads: dict[tuple[str | None, str], Spread] = {}
-    for scope, traffic, rule, limit, label in marks:
-        period = period_name(rule)
-        if (scope, period) not in spreads:
-            spreads[scope, period] = Spread(period, scope, Counter(counting.peaks(traffic, rule).values()))
-        spreads[scope, period].marks.setdefault(limit, label)
-    return list(spreads.values())
+    groups: dict[tuple[str | None, str], list[Mark]] = {}
+    for mark in marks:
+        groups.setdefault((mark.scope, period_name(mark.rule)), []).append(mark)
+    return list(map(_spread, groups.values()))
+
+
+def _spread(marks: list[Mark]) -> Spread:
+    first = marks[0]
+    peaks = counting.peaks(first.traffic, first.rule)
+    trials = [mark.trial for mark in marks if mark.trial]
+    # A peak does not tell: a burst admits more than the limit, and a ban or a second limit refuses clients below it.
+    refused = {client for trial in trials for client in trial.tally.clients}
+    return Spread(
+        period=period_name(first.rule),
+        scope=first.scope,
+        clients=Counter(peaks.values()),
+        refused=Counter(peak for client, peak in peaks.items() if client in refused),
+        rates=list(dict.fromkeys(trial.rate for trial in trials)),
+        marks={mark.limit: mark.label for mark in reversed(marks)},  # of two at one place, the first is named
+    )

@@ -116,7 +116,7 @@ def _by_slot(traffic: Traffic, slot: int) -> Counter[int]:
 def _marks(options: Options, report: Report, trials: Sequence[Trial], traffic: Traffic) -> Iterator[Mark]:
     for trial in trials:
         for rule in trial.rules:
-            yield Mark(trial.scope, trial.traffic, rule, rule.limit, str(rule.rate))
+            yield Mark(trial.scope, trial.traffic, rule, rule.limit, str(rule.rate), trial)
     if options.suggest and report.suggestion:
         for name, limit in reversed(report.suggestion.limits.items()):
             yield Mark(None, traffic, options.suggest, limit, f"{limit} spares {name}%")

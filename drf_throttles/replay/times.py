@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from datetime import datetime, timedelta, timezone, tzinfo
-from functools import lru_cache
+
+from .memo import Memo
 
 SECOND = 1_000_000
 _LATEST = 7_258_118_400 * SECOND  # the year 2200: anything later is junk, and may not fit a calendar
@@ -14,11 +15,16 @@ _CLOCK = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
 _ZONE = r" ?(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?"
 _SHAPES = [
     re.compile(rf"\[?(?P<day>\d\d?)/(?P<month>[a-z]{{3}})/(?P<year>\d{{4}})[: ]{_CLOCK}{_ZONE}\]?", re.I),
-    re.compile(rf"(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T ]{_CLOCK}{_ZONE}", re.I),
+    re.compile(rf"(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T \t]{_CLOCK}{_ZONE}", re.I),
     re.compile(rf"[a-z]{{3}} (?P<month>[a-z]{{3}}) +(?P<day>\d\d?) {_CLOCK} (?P<year>\d{{4}}){_ZONE}", re.I),
 ]
 _FRACTION = re.compile(r"(?<=:\d\d)[.,](\d+)")
 _EPOCH = re.compile(r"(\d{9,19})(?:\.(\d+))?", re.ASCII)
+_FINER_THAN_SECONDS = re.compile(r"[.,]\d|\d{12}")
+
+# Each spelling that `Times` reads, as a pattern with no groups, to find a time within a line.
+_WITH_FRACTIONS = "|".join(shape.pattern for shape in _SHAPES).replace(_CLOCK, _CLOCK + r"(?:[.,]\d{1,9})?")
+ANY_TIME = "(?i:" + re.sub(r"\?P<\w+>", "?:", _WITH_FRACTIONS) + r")|\d{9,19}(?:\.\d{1,9})?"
 
 
 class Times:
@@ -27,8 +33,8 @@ class Times:
     def __init__(self, zone: tzinfo | None = None) -> None:
         self.zone = zone
         self.assumed_utc = False
-        self.of_text = lru_cache(maxsize=4096)(self._of_text)
-        self._of_whole = lru_cache(maxsize=4096)(self._of_date)
+        self.of_text = Memo(self._of_text, 1 << 19).__getitem__
+        self._of_whole = Memo(self._of_date, 1 << 19).__getitem__
 
     def of_value(self, value: object) -> int | None:
         """A time from JSON, where it may be a number."""
@@ -80,6 +86,11 @@ def _of_epoch(text: str) -> int | None:
     seconds_digits = 10 if len(whole) % 3 == 1 else 9 if len(whole) % 3 == 0 else 11
     time = int((whole + fraction + "000000")[: seconds_digits + 6])
     return time if 0 < time < _LATEST else None
+
+
+def is_whole(logged: object) -> bool:
+    """Whether a time, as the log has it, is in whole seconds."""
+    return not _FINER_THAN_SECONDS.search(str(logged))
 
 
 def start_of(end: int, seconds: object, whole: bool = False) -> int:
