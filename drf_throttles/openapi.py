@@ -14,6 +14,7 @@ from .features.view_options import apply_options_of
 from .inspection import routes
 from .pipeline.plan import plan_of
 from .throttling.base import SimpleRateThrottle
+from .views import ThrottleLimitSerializer, exception_handler
 
 try:
     from drf_spectacular import openapi
@@ -46,9 +47,9 @@ class AutoSchema(openapi.AutoSchema):
         if not operation or not throttles:
             return operation
         responses = operation["responses"]
-        body = {"type": "object", "properties": {"detail": {"type": "string"}}}
-        content = {"application/json": {"schema": body}}
-        refusal = responses.setdefault("429", {"description": "Too many requests.", "content": content})
+        if "429" not in responses:
+            responses["429"] = {"description": "Too many requests.", "content": self._refusal_content()}
+        refusal = responses["429"]
         refusal.setdefault("headers", {}).setdefault("Retry-After", _header("integer", "Seconds to wait."))
         styles = {style for t in throttles if isinstance(t, SimpleRateThrottle) for style in plan_of(t).headers}
         for response in responses.values():
@@ -56,6 +57,22 @@ class AutoSchema(openapi.AutoSchema):
                 for name, (kind, description) in _HEADERS[style].items():
                     response.setdefault("headers", {}).setdefault(name, _header(kind, description))
         return operation
+
+    def _refusal_content(self) -> dict[str, Any]:
+        if self.view.get_exception_handler() is not exception_handler:
+            return {"application/json": {"schema": {"type": "object", "properties": {"detail": {"type": "string"}}}}}
+        properties = {
+            "type": {"type": "string", "format": "uri"},
+            "title": {"type": "string"},
+            "status": {"type": "integer"},
+            "detail": {"type": "string"},
+            "violated-policies": {"type": "array", "items": {"type": "string"}},
+            "limits": {"type": "array", "items": self.resolve_serializer(ThrottleLimitSerializer(), "response").ref},
+        }
+        required = [name for name in properties if name != "detail"]  # a project's own refusal may have other fields
+        return {
+            "application/problem+json": {"schema": {"type": "object", "properties": properties, "required": required}}
+        }
 
     def _throttles(self) -> list[Any]:
         view = self.view

@@ -14,6 +14,7 @@ from rest_framework.response import Response
 from .engine.decision import Decision, answer_of
 from .engine.records import LOCAL, POLICY, STORE, Barred
 from .inspection.usage import enforced_on, limits_in, look_up
+from .pipeline.headers import policy_names
 from .pipeline.records import REFUSED, Claim
 from .pipeline.refusals import BlockedForNow, ServiceUnavailable
 from .pipeline.translation import gettext
@@ -62,8 +63,10 @@ def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | Non
     if response is None or not isinstance(exc, (Throttled, ServiceUnavailable)):
         return response
     request = context.get("request")
-    limits = [] if request is None else _own(enforced_on(request))
+    claims = [] if request is None else enforced_on(request)
+    limits, names = _own(claims), policy_names(claims)
     violated = [limit for limit in limits if not limit.allowed]
+    policies = [names.get(id(answer_of(limit))) or limit.scope or "default" for limit in violated]
     if isinstance(exc, ServiceUnavailable):
         kind, title = "temporary-reduced-capacity", gettext("Capacity is temporarily reduced")
     elif isinstance(exc, BlockedForNow) or any(map(_is_ban, violated)):
@@ -75,7 +78,7 @@ def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | Non
         "title": title,
         "status": response.status_code,
         **(response.data if isinstance(response.data, Mapping) else {"detail": response.data}),
-        "violated-policies": list(dict.fromkeys(limit.scope or "default" for limit in violated)),
+        "violated-policies": list(dict.fromkeys(policies)),
         "limits": _describe(limit for limit in limits if answer_of(limit).source is not POLICY),
     }
     if getattr(getattr(request, "accepted_renderer", None), "media_type", "application/json") == "application/json":

@@ -21,7 +21,8 @@ _GO_DURATION = re.compile(rf"(?:{_GO_PART.pattern})+")
 _ISO_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d)?)(\.\d+)?(?:Z|([+-]\d\d):?(\d\d)?)?", re.A | re.I)
 _WEEKDAY = re.compile(r"\b(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,", re.I)
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"?')
-_REMAINING = re.compile(r"((?:x-)?rate-?limit)-remaining(-.+)?")
+# A unit may come before "remaining" or after it: acme-ratelimit-tokens-remaining, x-ratelimit-remaining-tokens.
+_REMAINING = re.compile(r"(?=.*rate-?limit)(.+)-remaining(-.+)?")
 
 
 class Headers:
@@ -58,7 +59,8 @@ class Headers:
         # A policy's name may hold anything, and is of no use here.
         members = _QUOTED.sub('""', self._fields.get("ratelimit", "")).lower().split(",")
         policies = [dict(_pair(part) for part in member.split(";")) for member in members]
-        yield from (policy.get("t", "") for policy in policies if _number(policy.get("r", "")) == 0)
+        for left, reset in ("r", "t"), ("a", "w"):  # the IETF's draft 12 renames both
+            yield from (policy.get(reset, "") for policy in policies if _number(policy.get(left, "")) == 0)
         # The older form, "limit=20, remaining=0, reset=7", spreads one quota over three members.
         remainders = [policy["remaining"] for policy in policies if "remaining" in policy]
         yield from _where_empty(remainders, [policy["reset"] for policy in policies if "reset" in policy])

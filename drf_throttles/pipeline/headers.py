@@ -130,16 +130,10 @@ def _ietf(claims: list[Claim]) -> tuple[str, str]:
     """The values of RateLimit-Policy and RateLimit."""
     limits = distinct_limits(claims)
     wait = max(answer.retry for _, answer in limits)
-    scopes = [claim.scope for claim, _ in limits]
     policies: dict[str, str] = {}
     states = []
-    for claim, answer in limits:
+    for name, (claim, answer) in zip(_names_of(limits), limits, strict=True):
         rule, unit = answer.entry.rule, claim.plan.meter.unit
-        name = quote(str(claim.scope or "default")[:100], _PRINTABLE, errors="replace")
-        if scopes.count(claim.scope) > 1:
-            name += f"-{rule.rate.calendar.unit if rule.rate.calendar else write_period(rule.period // 1000)}"
-        if name in policies:
-            name += f"-{len(policies)}"
         policies[name] = f'"{name}";q={rule.limit}' + (f';qu="{unit}"' if unit else "")
         if rule.period % MICROS == 0 and not claim.plan.meter.holds_slot:  # `w` is in whole seconds
             policies[name] += f";w={rule.period // MICROS}"
@@ -149,3 +143,33 @@ def _ietf(claims: list[Claim]) -> tuple[str, str]:
             state += f";t={-(-answer.reset // MICROS)}"
         states.append(state)
     return ", ".join(policies.values()), ", ".join(states)
+
+
+def _names_of(limits: list[tuple[Claim, Answer]]) -> list[str]:
+    """A policy is named after its scope, with its period where the scope has several limits."""
+    scopes = [claim.scope for claim, _ in limits]
+    names: list[str] = []
+    for claim, answer in limits:
+        rule = answer.entry.rule
+        name = quote(str(claim.scope or "default")[:100], _PRINTABLE, errors="replace")
+        if scopes.count(claim.scope) > 1:
+            name += f"-{rule.rate.calendar.unit if rule.rate.calendar else write_period(rule.period // 1000)}"
+        names.append(f"{name}-{len(names)}" if name in names else name)
+    return names
+
+
+def policy_names(claims: Iterable[Claim]) -> dict[int, str]:
+    """What RateLimit-Policy calls each limit that it lists, by the `id` of the limit's answer."""
+    by_view: dict[int, list[Claim]] = {}
+    for claim in claims:
+        if (
+            IETF_DRAFT_10 in claim.plan.headers
+            and claim.verdict is not WAIVED
+            and claim.answers[0].source is not POLICY
+        ):
+            by_view.setdefault(id(claim.view), []).append(claim)
+    return {
+        id(answer): name
+        for limits in map(distinct_limits, by_view.values())
+        for (_, answer), name in zip(limits, _names_of(limits), strict=True)
+    }

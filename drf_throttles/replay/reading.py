@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import tzinfo
+from itertools import filterfalse
 
 from .files import Batch, LogFile
-from .formats import FORMATS, METHOD, Format, Parser, Request
+from .formats import FORMATS, METHOD, Format, Parser, Request, common
 from .text import ReplayError, counted, printable
 from .times import SECOND, Times
 
@@ -90,9 +91,13 @@ class Reader:
         return next((name for name, count in counts.items() if count * _STRAY >= max(counts.values())), "")
 
     def _count_formats(self, lines: list[str]) -> dict[str, int]:
-        """How many of the lines each format reads, for those that read any."""
-        counts = {name: sum(map(bool, map(format(Times()), lines))) for name, format in self.formats.items()}
-        return {name: count for name, count in counts.items() if count}
+        """How many of the lines each format reads, for those that read any, in the order of `FORMATS`."""
+        counts = {}
+        # The common format takes its lines first, since a client could give another format's line as its user agent.
+        for name, format in sorted(self.formats.items(), key=lambda item: item[1] is not common):
+            unread = list(filterfalse(format(Times()), lines))
+            counts[name], lines = len(lines) - len(unread), unread
+        return {name: counts[name] for name in self.formats if counts[name]}
 
     def _skip(self, file: LogFile, batch: Batch, parsed: Sequence[Request | None]) -> str:
         """Count the lines that are not requests, and describe the first."""

@@ -71,6 +71,13 @@ SEVEN_SECONDS = [
     'RateLimit: "day";r=5;t=900, "api"; t=7; r=0;pk=:YQ==:, "second";r=0;t=1',
     'RateLimit: "day";r=5;t=900\nRateLimit: "api";r=0;t=7',
     'RateLimit: "a,\\";r=0;t=99";r=1;t=50, "api";r=0;t=7',
+    'RateLimit: "api";a=0;w=7',
+    "RateLimit: day;a=5;w=900, api;w=7;a=0;c=2",
+    "anthropic-ratelimit-requests-remaining: 0\nanthropic-ratelimit-requests-reset: 1994-11-06T08:49:14Z",
+    "anthropic-ratelimit-input-tokens-remaining: 0\nanthropic-ratelimit-input-tokens-reset: 7\n"
+    "anthropic-ratelimit-tokens-remaining: 9\nanthropic-ratelimit-tokens-reset: 3600",
+    "X-Acme-Rate-Limit-Remaining: 0\nX-Acme-Rate-Limit-Reset: 7",
+    "X-RateLimit-Requests-Remaining: 0\nX-RateLimit-Requests-Reset: 7",
     "x-ratelimit-remaining-requests: 0\nx-ratelimit-reset-requests: 7s",
     "x-ratelimit-remaining-tokens: 0\nx-ratelimit-reset-tokens: 7000ms\n"
     "x-ratelimit-remaining-requests: 9\nx-ratelimit-reset-requests: 1h",
@@ -115,6 +122,9 @@ def test_fractions_and_durations(reset, seconds):
         'RateLimit: "api";r=0, "day";r=5;t=7',
         'RateLimit: "api;r=0;t=7',
         'RateLimit-Policy: "api";q=0;w=7',
+        'RateLimit: "api";a=1;w=7',
+        "acme-ratelimit-requests-remaining: 0\nacme-ratelimit-tokens-reset: 7",
+        "X-Trial-Days-Remaining: 0\nX-Trial-Days-Reset: 7",
     ],
 )
 def test_quota_that_is_left_or_junk_is_no_wait(text):

@@ -17,3 +17,12 @@ SAMPLES = {
     "google": '{"httpRequest":{"requestMethod":"GET","requestUrl":"https://api.example.com/api/items/?page=2","requestSize":"140","status":200,"responseSize":"512","userAgent":"shop-app/2.1","remoteIp":"203.0.113.7","latency":"0.012s"},"insertId":"made0up0id","logName":"projects/shop/logs/requests","resource":{"type":"http_load_balancer"},"severity":"INFO","timestamp":"2026-03-01T12:00:05.000123Z","receiveTimestamp":"2026-03-01T12:00:05.900456789Z"}',
     "cloudflare": '{"ClientIP":"203.0.113.7","ClientRequestHost":"api.example.com","ClientRequestMethod":"GET","ClientRequestURI":"/api/items/?page=2","EdgeEndTimestamp":1772366405012000000,"EdgeResponseBytes":512,"EdgeResponseStatus":200,"EdgeStartTimestamp":1772366405000000000,"RayID":"9a0b1c2d3e4f5a6b"}',
 }
+
+# Those that need --format, under their names in the manual.
+DESCRIBED = {
+    "granian": '[2026-03-01 12:00:05 +0000] 203.0.113.7 - "GET /api/items/ HTTP/1.1" 200 12.034',
+    "HAProxy, `option httplog`": '203.0.113.7:50412 [01/Mar/2026:12:00:05.250] web~ shop/app1 0/0/1/11/12 200 512 - - ---- 3/3/0/0/0 0/0 {api.example.com|shop app} "GET /api/items/?page=2 HTTP/1.1"',
+    "Envoy": '[2026-03-01T12:00:05.250Z] "GET /api/items/?page=2 HTTP/1.1" 200 - 0 512 12 11 "203.0.113.7" "shop-app/2.1" "3c1f7a52" "api.example.com" "10.0.1.9:8000"',
+    "CloudFront's JSON": '{"date":"2026-03-01","time":"12:00:05","x-edge-location":"AMS1-C1","c-ip":"203.0.113.7","cs-method":"GET","cs-uri-stem":"/api/items/","sc-status":"200","time-taken":"0.012"}',
+    "django-structlog's JSON": '{"code": 200, "request": "GET /api/items/?page=2", "event": "request_finished", "ip": "203.0.113.7", "user_id": null, "timestamp": "2026-03-01T12:00:05.250000Z", "level": "info"}',
+}
