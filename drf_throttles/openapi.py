@@ -5,15 +5,11 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from django.core.exceptions import ImproperlyConfigured
-
 from .conf import IETF_DRAFT_10, X_RATELIMIT
 from .engine.errors import missing_extra
-from .features.skipping import counts_method
 from .features.view_options import apply_options_of
 from .inspection import routes
-from .pipeline.plan import plan_of
-from .throttling.base import SimpleRateThrottle
+from .inspection.description import describe
 from .views import ThrottleLimitSerializer, exception_handler
 
 try:
@@ -43,15 +39,18 @@ def _header(kind: str, description: str) -> dict[str, Any]:
 class AutoSchema(openapi.AutoSchema):
     def get_operation(self, *args: Any, **kwargs: Any) -> Any:
         operation = super().get_operation(*args, **kwargs)
-        throttles = [throttle for throttle in self._throttles() if self._can_refuse(throttle)] if operation else []
-        if not operation or not throttles:
+        if not operation:
+            return operation
+        described = [describe(throttle, self.view) for throttle in self._throttles()]
+        limits = [limit for limit in described if limit.can_refuse and limit.counts(self.method)]
+        if not limits:
             return operation
         responses = operation["responses"]
         if "429" not in responses:
             responses["429"] = {"description": "Too many requests.", "content": self._refusal_content()}
         refusal = responses["429"]
         refusal.setdefault("headers", {}).setdefault("Retry-After", _header("integer", "Seconds to wait."))
-        styles = {style for t in throttles if isinstance(t, SimpleRateThrottle) for style in plan_of(t).headers}
+        styles = {style for limit in limits if limit.plan for style in limit.plan.headers}
         for response in responses.values():
             for style in sorted(styles):
                 for name, (kind, description) in _HEADERS[style].items():
@@ -81,13 +80,3 @@ class AutoSchema(openapi.AutoSchema):
             with suppress(AttributeError, LookupError, TypeError):  # it needs a real request
                 return routes.flatten(view.get_throttles(), view)
         return routes.declared_throttles(view)
-
-    def _can_refuse(self, throttle: Any) -> bool:
-        if not isinstance(throttle, SimpleRateThrottle):
-            return True
-        plan = plan_of(throttle)
-        if not plan.enforces or not counts_method(plan, self.method):
-            return False
-        with suppress(ImproperlyConfigured):  # the view may choose another scope
-            return routes.computes_rate(throttle) or routes.declared_rate(throttle) is not None
-        return True

@@ -37,6 +37,7 @@ class Description:
     cost: int | None = 1  # of a request; None where only a request can tell
     notes: tuple[str, ...] = ()  # the cost, and each feature's words
     plan: Plan | None = field(default=None, compare=False)  # None for a class that is not ours
+    error: str = ""  # what is wrong with the rate, if anything
 
     @property
     def meter(self) -> Meter:
@@ -67,12 +68,15 @@ def describe(throttle: Any, view: object = None) -> Description:
     """
     plan = plan_of(throttle) if isinstance(throttle, SimpleRateThrottle) else None
     meter = plan.meter if plan else Meter()
-    rates, why_none = _rates(throttle)
+    try:
+        (rates, why_none), error = _rates(throttle), ""
+    except (ValueError, ImproperlyConfigured) as fault:
+        rates, why_none, error = None, f"error: {fault}", str(fault)
     rate = limit = why_none
     if rates is not None:
         proviso = ", unless the class changes it" if is_custom(type(throttle), "allow_request") else ""
         rate, limit = ("; ".join(map(str, rates)) or "unlimited") + proviso, rates_in_words(rates, meter) + proviso
-    found = Description(type(throttle).__name__, getattr(throttle, "scope", None), rate, limit, rates)
+    found = Description(type(throttle).__name__, getattr(throttle, "scope", None), rate, limit, rates, error=error)
     if plan is None:
         return found
     cost, cost_words = _cost(throttle, view, meter)
@@ -91,13 +95,10 @@ def _rates(throttle: Any) -> tuple[tuple[Rate, ...] | None, str]:
     """The rates, or else None and the reason."""
     if routes.computes_rate(throttle):
         return None, "set by the class"
-    try:
-        rate = routes.declared_rate(throttle)
-        if function := function_of(rate, throttle):
-            return None, f"function {getattr(function, '__name__', type(function).__name__)}"
-        return rates_of(rate), ""
-    except (ValueError, ImproperlyConfigured) as error:
-        return None, f"error: {error}"
+    rate = routes.declared_rate(throttle)
+    if function := function_of(rate, throttle):
+        return None, f"function {getattr(function, '__name__', type(function).__name__)}"
+    return rates_of(rate), ""
 
 
 def _cost(throttle: SimpleRateThrottle, view: Any, meter: Meter) -> tuple[int | None, str]:

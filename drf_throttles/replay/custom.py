@@ -25,7 +25,6 @@ _VARIABLES = {
 }
 _SHAPES = {
     **dict.fromkeys(_VARIABLES["time"], ANY_TIME),
-    "msec": rf"\d{{9,10}}\.\d{{3}}|{ANY_TIME}",  # its own spelling first, since digits may follow it directly
     "status": r"\d{3}",
     "request_time": r"\d+\.\d{3}|-",
 }
@@ -79,7 +78,10 @@ def _pattern(text: str) -> re.Pattern[str]:
         raise ReplayError("--format has no client address. Log $remote_addr or $http_x_forwarded_for.")
     pattern = re.escape(literals[0])
     for index, (name, after) in enumerate(zip(names, literals[1:], strict=True)):
-        if not after and index + 1 < len(names) and name not in _SHAPES:
+        adjoins_next = not after and index + 1 < len(names)
+        if adjoins_next and name == "msec":
+            shape = r"\d{9,10}\.\d{3}"  # nginx's own spelling, since digits may follow
+        elif adjoins_next and name not in _SHAPES:
             if index in fields and fields[index] != "path":
                 raise ReplayError(f"--format has nothing between ${name} and ${names[index + 1]} to tell them apart.")
             shape = ""  # the next variable takes the text of both

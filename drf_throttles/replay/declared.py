@@ -14,21 +14,20 @@ from django.utils import translation
 from rest_framework import throttling as drf
 from rest_framework.permissions import AllowAny
 
-from ..engine.rules import rates_of
 from ..features.bans import Bans
 from ..features.final_cost import FinalCost
-from ..features.skipping import counts_method
 from ..inspection import routes
 from ..inspection.class_code import is_custom
+from ..inspection.description import describe
 from ..pipeline.claim import checked_cost
 from ..pipeline.plan import plan_of
-from ..pipeline.rates import Limits, function_of, limits_of, use_rate
+from ..pipeline.rates import Limits, limits_of, use_rate
 from ..pipeline.records import Plan
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import GlobalRateThrottle
 from ..throttling.combined import CombinedThrottle
-from ..throttling.metered import BandwidthRateThrottle, ConcurrencyThrottle, RecordRateThrottle
 from .memo import Memo
+from .text import ReplayError
 
 _NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates for them with --path and --rate."
 _NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
@@ -102,38 +101,35 @@ class Declared:
             view, depth = view.inner, depth + 1
 
     def _limit(self, throttle: Any, combination: object, view: object, method: str, depth: int = 0) -> Limit | None:
-        cls = type(throttle)
-        if isinstance(throttle, (BandwidthRateThrottle, RecordRateThrottle, ConcurrencyThrottle)):
-            self._assume(_NO_MEASURE, cls.__name__)
+        cls, described = type(throttle), describe(throttle, view)
+        if described.meter.noun or described.meter.holds_slot:
+            self._assume(_NO_MEASURE, described.name)
             return None
-        if routes.computes_rate(throttle) or function_of(rate := routes.declared_rate(throttle), throttle):
-            self._assume(_NO_RATE, cls.__name__)
+        if described.error:
+            raise ReplayError(f"{described.name}: {described.error}")
+        if described.rates is None:
+            self._assume(_NO_RATE, described.name)
             return None
-        ours = throttle if isinstance(throttle, SimpleRateThrottle) else object.__new__(_LeftOnDrf)
-        plan = plan_of(ours)
+        if not described.rates or not described.counts(method):
+            return None
+        ours = throttle if described.plan else object.__new__(_LeftOnDrf)
+        plan, rate = plan_of(ours), routes.declared_rate(throttle)
         use_rate(ours, rate)
-        if rate is None or not counts_method(plan, method):
-            return None
-        limits = limits_of(ours, plan, None, view)
-        if not limits.rules:
-            return None
 
         own_key = is_custom(cls, "get_identity", "get_cache_key", "get_ident")
-        computed_cost = routes.is_computed(cls, "cost") or routes.is_computed(type(view), "throttle_cost")
         if own_key:
-            self._assume(_OWN_KEY, cls.__name__)
-        if computed_cost or is_custom(cls, "get_cost", "get_final_cost"):
-            self._assume(_OWN_COST, cls.__name__)
+            self._assume(_OWN_KEY, described.name)
+        if described.cost is None or is_custom(cls, "get_final_cost"):
+            self._assume(_OWN_COST, described.name)
         if is_custom(cls, "allow_request", "throttle_success", "throttle_failure"):
-            self._assume(_OWN_CHECK, cls.__name__)
-        priced = ours is throttle and not computed_cost
-        text = rate if isinstance(rate, str) else "; ".join(map(str, rates_of(rate)))
+            self._assume(_OWN_CHECK, described.name)
+        as_written = rate if isinstance(rate, str) else "; ".join(map(str, described.rates))
         return Limit(
-            scope=Scope(str(throttle.scope or cls.__name__), text),
+            scope=Scope(str(described.scope or described.name), as_written),
             key=f"{throttle.scope} {throttle.cache_format} {id(cls) if own_key else ''}",
             plan=_for_replay(plan),
-            limits=limits,
-            cost=checked_cost(ours, SimpleRateThrottle.get_cost(ours, None, view)) if priced else 1,  # type: ignore[arg-type]
+            limits=limits_of(ours, plan, None, view),
+            cost=checked_cost(ours, _declared_cost(ours, view) if described.cost is None else described.cost),
             combination=combination,
             stage=2 * depth + (not plan.options["before_auth"]),
             anonymous_only=isinstance(throttle, drf.AnonRateThrottle),
@@ -142,6 +138,13 @@ class Declared:
 
     def _assume(self, note: str, name: str) -> None:
         self.assumed.setdefault(note, set()).add(name)
+
+
+def _declared_cost(throttle: SimpleRateThrottle, view: Any) -> int:
+    """For a class whose cost only a request can tell: what its attributes say, or else 1."""
+    if routes.is_computed(type(throttle), "cost") or routes.is_computed(type(view), "throttle_cost"):
+        return 1
+    return SimpleRateThrottle.get_cost(throttle, None, view)  # type: ignore[arg-type]
 
 
 def _for_replay(plan: Plan) -> Plan:

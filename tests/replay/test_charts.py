@@ -8,7 +8,8 @@ from .helpers import A, B, line
 from .test_command import Page
 
 # Under "1/s burst 100", only A is refused, though all peak above 1 a second.
-BURSTS = [line(client=f"192.0.2.{host}") for host in range(40)] * 3 + [line(client=A)] * 101 + [line(client=B)] * 100
+BURSTS = [line(client=f"192.0.2.{host}") for host in range(40)] * 3 + [line(client=A), line(client=B)] * 100
+BURSTS += [line(1, A)] * 9
 OUTSIDE = """() => [...document.querySelectorAll("figure *, table")]
     .filter(each => each.getBoundingClientRect().left < 0 || each.getBoundingClientRect().right > innerWidth)
     .map(each => each.outerHTML)"""

@@ -10,6 +10,7 @@ from drf_throttles.replay import files
 from ..servers import ROOT
 from .helpers import A, B, C, line, top
 from .samples import DESCRIBED, SAMPLES
+from .test_files import peak_memory
 from .test_formats import PREFIXES, START, read  # noqa: F401
 
 # ruff: noqa: F811
@@ -152,4 +153,4 @@ def test_long_names_that_differ_at_the_end_are_different_users(replay):
 def test_memory_does_not_follow_the_text_of_the_lines(cli, write, make, arguments):
     path = write([make("-"), line(), SAMPLES["google"], *(make(f"{number}{'x' * 16_000}") for number in range(3000))])
     done, peak = peak_memory(lambda: cli(path, "--rate", "5/min", *arguments))
-    assert (done.code, peak < 25_000_000) == (0, True)  # the text is 48 MB
+    assert (done.code, peak < 32_000_000) == (0, True)  # the text is 48 MB

@@ -11,7 +11,7 @@ from drf_spectacular.utils import extend_schema
 from drf_spectacular.validation import validate_schema
 
 from drf_throttles import GlobalRateThrottle
-from drf_throttles.conf import IETF_DRAFT_10
+from drf_throttles.conf import IETF_DRAFT_10, X_RATELIMIT
 from drf_throttles.openapi import AutoSchema
 
 from ..helpers import call, throttle, view_of
@@ -35,7 +35,7 @@ def refusal_of(view):
         ([{"rate": "1/min"}, {"base": GlobalRateThrottle, "scope": "user", "rate": "9/day"}], ["user-1m"]),
     ],
 )
-def test_violated_policies_are_named_as_in_the_header(drf_settings, frozen, classes, violated):
+def test_violated_policies_are_named_as_in_the_header(drf_settings, classes, violated):
     drf_settings(EXCEPTION_HANDLER=OURS)
     response = refusal_of(view_of(*(throttle(headers=[IETF_DRAFT_10], **each) for each in classes)))
     assert json.loads(response.content)["violated-policies"] == violated
@@ -45,7 +45,9 @@ def test_violated_policies_are_named_as_in_the_header(drf_settings, frozen, clas
 
 def test_without_the_ietf_headers_a_policy_is_its_scope(drf_settings):
     drf_settings(EXCEPTION_HANDLER=OURS)
-    assert refusal_of(view_of(throttle(rate="1/min; 100/day"))).data["violated-policies"] == ["user"]
+    assert refusal_of(view_of(throttle(rate="1/min; 100/day", headers=[X_RATELIMIT]))).data["violated-policies"] == [
+        "user"
+    ]
 
 
 @pytest.mark.parametrize(
