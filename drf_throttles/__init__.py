@@ -35,6 +35,8 @@ __all__ = [
     "StoreUnavailable",
     "SustainedRateThrottle",
     "UserRateThrottle",
+    "acharge",
+    "charge",
     "decisions",
     "parse_rates",
     "peek",
@@ -46,6 +48,7 @@ __all__ = [
     "per_sec",
     "per_week",
     "reset",
+    "throttle_class",
     "throttle_options",
     "throttle_view",
     "usage",
@@ -57,9 +60,12 @@ _SUBMODULES = ("clients", "decision", "errors", "operations", "rates", "rules")
 # Importing DRF reads settings, which must not happen in settings.py or in a plain script. So these load on first use,
 # as do the classes.
 _LAZY = {
+    "acharge": "decorators",
+    "charge": "decorators",
     "decisions": "inspection.usage",
     "peek": "inspection.operations",
     "reset": "inspection.operations",
+    "throttle_class": "decorators",
     "throttle_options": "decorators",
     "throttle_view": "decorators",
     "usage": "inspection.usage",
@@ -67,7 +73,7 @@ _LAZY = {
 
 
 if TYPE_CHECKING:
-    from .decorators import throttle_options, throttle_view
+    from .decorators import acharge, charge, throttle_class, throttle_options, throttle_view
     from .inspection.operations import peek, reset
     from .inspection.usage import decisions, usage
     from .throttling import (

@@ -1,18 +1,30 @@
-"""`@throttle_view` for plain Django views, and `@throttle_options` for DRF's."""
+"""A limit in one line: `@throttle_view`, `throttle_class` and `charge`. And `@throttle_options`, for DRF's views."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from asgiref.sync import sync_to_async
+
+from .engine.decision import Decision
 from .engine.records import check_cost
 from .engine.rules import RateLike
 from .features.view_options import OPTIONS_MARK, has_view_options
 
-__all__ = ["throttle_options", "throttle_view"]
+if TYPE_CHECKING:
+    from django.http import HttpRequest
+    from django.utils.functional import Promise
+    from rest_framework.request import Request
+    from rest_framework.throttling import BaseThrottle
+
+__all__ = ["acharge", "charge", "throttle_class", "throttle_options", "throttle_view"]
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+
+RequestFunction = Callable[[Any, Any], object]  # of (request, view)
+KeyLike = str | RequestFunction | Sequence[str | RequestFunction]
 
 
 def throttle_view(
@@ -20,22 +32,88 @@ def throttle_view(
     scope: str | None = None,
     cost: int | None = None,
     methods: Collection[str] | None = None,
+    key: KeyLike | None = None,
+    unless: RequestFunction | None = None,
+    message: str | Promise | None = None,
+    block: bool | None = None,
     **options: object,
 ) -> Callable[[T], T]:
-    """Limit a plain Django view, or every view of an `include()`, by rates or by throttle classes.
+    """Return a decorator that limits a plain Django view, or every view of an `include()`.
 
-    A rate counts per user, else per address, in `scope`, which defaults to the view's dotted name.
-    The other options are a throttle class's attributes, such as `ban_for`.
+    The arguments are those of `throttle_class`, but `scope` defaults to the view's dotted name.
     """
     from .plain_views import view_limit, wrapping  # late, since importing DRF reads the settings
 
-    limit = view_limit.ViewLimit(limits, scope, {"cost": cost, "methods": methods, **options})
+    options.update(cost=cost, methods=methods, key=key, unless=unless, message=message, block=block)
+    limit = view_limit.ViewLimit(limits, scope, options)
 
     def decorate(target: T) -> T:
         wrapped: T = wrapping.wrap(limit, target)
         return wrapped
 
     return decorate
+
+
+def throttle_class(
+    *limits: RateLike | type,
+    scope: str | None = None,
+    cost: int | None = None,
+    methods: Collection[str] | None = None,
+    key: KeyLike | None = None,
+    unless: RequestFunction | None = None,
+    message: str | Promise | None = None,
+    block: bool | None = None,
+    **options: object,
+) -> type[BaseThrottle]:
+    """Return a throttle class, for `throttle_classes`, for `charge`, or by its dotted name for the settings.
+
+    Args:
+        limits: Rates or throttle classes. With none, the rate is that of `scope` in DEFAULT_THROTTLE_RATES.
+        scope: The counter's name, which a rate needs.
+        cost: The units that a request costs.
+        methods: The HTTP methods to count; by default, all.
+        key: Whom to count: "user" (else the address; the default), "ip", "post:NAME", "get:NAME", "header:NAME",
+            "url:NAME", a function of (request, view), or a list of these. A missing value counts by address.
+        unless: A function of (request, view). If it returns true, the request is not counted.
+        message: The refusal's `detail`.
+        block: With False, the view runs anyway, and `request.limited` says whether a limit refused.
+        options: Any other attribute of a throttle class, such as `ban_for`.
+    """
+    from .plain_views import limit_classes
+
+    options.update(cost=cost, methods=methods, key=key, unless=unless, message=message, block=block)
+    cls = limit_classes.Arguments("throttle_class", limits, scope, options).as_one_class()
+    if cls not in limits:
+        limit_classes.declared.add(cls)
+    return cls
+
+
+def charge(
+    request: HttpRequest | Request,
+    *limits: RateLike | type,
+    scope: str | None = None,
+    cost: int | None = None,
+    **options: object,
+) -> Decision:
+    """Charge a limit for this Django or DRF request, and return a `Decision`, which is false if there was no room.
+
+    The other arguments are those of `throttle_class`, without `message` and `block`: what a refusal means is up to
+    the caller. An operator's block gives a refused decision too, as does an outage under the "deny" policy.
+    """
+    from .plain_views import charging
+
+    return charging.charge(request, limits, scope, cost, options)
+
+
+async def acharge(
+    request: HttpRequest | Request,
+    *limits: RateLike | type,
+    scope: str | None = None,
+    cost: int | None = None,
+    **options: object,
+) -> Decision:
+    """`charge` for async code, with the same arguments and result. It runs in a thread, off the event loop."""
+    return await sync_to_async(charge)(request, *limits, scope=scope, cost=cost, **options)
 
 
 def throttle_options(*, scope: str | None = None, cost: int | None = None) -> Callable[[F], F]:

@@ -130,7 +130,7 @@ def _settle(exchange: MiddlewareExchange, request: HttpRequest, response: Any) -
     stream = streams.settle_later(exchange, request, response) if at_end else None
     settle_all([claim for claim in exchange.to_settle if claim not in at_end], response)
     # Settling changed the quota, and a 401 comes from a view that never reached its throttles.
-    for view in views:
+    for view in sorted(views, key=headers.is_whole_request, reverse=True):  # a real view's headers say the most
         headers.write(response, headers.quota_headers(exchange.claims, view))
     return stream
 

@@ -78,7 +78,8 @@ def scope_named(name: object) -> Scope:
 def counts_users(cls: type) -> bool:
     """Whether an identity of this class's, unless it is an address, is a user's primary key."""
     stock = issubclass(cls, (AnonRateThrottle, UserRateThrottle, ScopedRateThrottle))
-    return stock and not overrides(cls, "get_identity", "get_cache_key")
+    key = getattr(cls, "drf_throttles_options", {}).get("key", "user")
+    return stock and key == "user" and not overrides(cls, "get_identity", "get_cache_key")
 
 
 def checked_rate(text: object, scope: Scope) -> str:

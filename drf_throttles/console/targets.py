@@ -14,7 +14,9 @@ from django.core.exceptions import ObjectDoesNotExist, ValidationError
 
 from .. import conf
 from ..engine.addresses import counted_as, parse_address
+from ..features.key import Key
 from ..pipeline.identity import is_address
+from ..pipeline.plan import plan_of
 from ..stores.base import digest
 from . import figures
 from .models import MAX_TARGET, Kind
@@ -81,6 +83,8 @@ def network_target(text: str) -> Target:
 def identity_target(text: str, scope: Scope) -> Target:
     if not text.strip():
         raise ValueError("The identity is empty.")
+    if keyed := next(filter(None, (plan_of(throttle).feature(Key) for throttle in scope.throttles)), None):
+        text = keyed.identity_named(text)
     if scope.keeps_secrets and not (is_chain(text) or is_digest(text, scope.name)):
         return Target(Kind.IDENTITY, (scope.spelling or digest)(text))
     return Target(Kind.IDENTITY, storable(text))

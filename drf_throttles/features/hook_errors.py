@@ -34,11 +34,12 @@ class HookErrors(Feature):
     @classmethod
     def is_used(cls, throttle: Throttle, plan: Plan) -> bool:
         """Not for a class that uses nothing but DRF's interface, which raises as it did there."""
-        guards = any(plan.options[name] for name in ("before_auth", "counted_statuses", "ban_for"))
+        guards = any(plan.options[name] for name in ("before_auth", "counted_statuses", "ban_for", "key", "unless"))
         return guards or throttle.drf_throttles_overrides("get_identity")
 
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
         self.before_auth = bool(plan.options["before_auth"])
+        self.has_functions = bool(plan.options["key"] or plan.options["unless"])
 
     def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
         try:
@@ -71,6 +72,8 @@ class HookErrors(Feature):
         if isinstance(error, _BAD_BODY):
             return True
         has_read_body = getattr(claim.request, "_full_data", Empty) is not Empty
+        if self.has_functions:  # one may have parsed `request.body` by itself
+            has_read_body = has_read_body or getattr(claim.request, "_read_started", False)
         return (self.before_auth or has_read_body) and not isinstance(error, _DELIBERATE)
 
 

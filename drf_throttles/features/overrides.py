@@ -24,6 +24,7 @@ from ..pipeline.refusals import Blocked, BlockedForNow
 from ..pipeline.throttle import Throttle
 from ..stores.base import wall_clock
 from .bans import barred_by
+from .key import Key
 from .skipping import ExemptNetworks, Skipping, leave_uncounted
 
 _REPLACED = "drf_throttles_replaced_rate"
@@ -86,7 +87,8 @@ class Overrides(Feature):
         # An override may name an identity that is in an exempt network, or in a scope that has no rate.
         if throttle.scope and (skipped_by is ExemptNetworks or (skipped_by is None and throttle.rate is None)):
             with suppress(Exception):  # without the console, the class would not have been asked at all
-                key = ask_for_key(throttle, claim.request, claim.view)
+                keyed = claim.plan.feature(Key)
+                key = keyed.ask(claim) if keyed else ask_for_key(throttle, claim.request, claim.view)
         override = self.find(throttle, claim.request, key)
         if override and override.action is Action.BLOCK:
             if not claim.exchange.peeking:

@@ -11,12 +11,16 @@ from .alerts import Alerts
 from .bans import Bans
 from .before_auth import BeforeAuth
 from .final_cost import FinalCost
+from .flagging import Flagging
 from .hook_errors import HookErrors
+from .key import Key
+from .message import Message
 from .overrides import Overrides
 from .rates_in_tests import RatesInTests
 from .shadow import Shadow
 from .skipping import ExemptNetworks, Methods, SwitchedOff
 from .slots import Slots
+from .unless import Unless
 
 # At each step they run in this order, and the first is outermost.
 FEATURES: tuple[type[Feature], ...] = (
@@ -25,13 +29,17 @@ FEATURES: tuple[type[Feature], ...] = (
     Slots,
     Bans,  # after FinalCost, so that it sees what a request cost in the end
     Shadow,
+    Flagging,
+    Message,
     RatesInTests,
     SwitchedOff,
     Overrides,  # around those that skip a request, since a block holds even then
     BeforeAuth,
     Methods,
     ExemptNetworks,
-    HookErrors,
+    HookErrors,  # around the project's own functions, which a client may make raise
+    Unless,
+    Key,
 )
 
 OPTIONS = option_readers(FEATURES)

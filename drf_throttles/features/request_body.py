@@ -1,16 +1,20 @@
-"""A request's body: its size, and reading it ahead of the view. Django has no public way to either."""
+"""A request's body: its size, and reading it ahead of the view. Django has no public way to do either."""
 
 from __future__ import annotations
 
+import copy
 import io
+import json
 import shutil
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from tempfile import SpooledTemporaryFile
+from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import RequestDataTooBig
 from django.http import HttpRequest, RawPostDataException
+from rest_framework.request import Empty, Request
 
 
 def size_of(request: HttpRequest) -> int:
@@ -25,6 +29,35 @@ def size_of(request: HttpRequest) -> int:
         size = max(size, stream.seek(0, io.SEEK_END))
         stream.seek(position)
     return max(size, len(state.get("_body", b"")))
+
+
+def fields_of(request: Any) -> Mapping[str, object]:
+    """The posted form or JSON object of DRF's request; empty if there is none, or if it cannot be read."""
+    data = request._full_data  # noqa: SLF001
+    if data is Empty or not data:
+        with suppress(Exception):  # each parser has its own errors, which are for the view to meet
+            data = _parse_a_copy(request)
+    return data if isinstance(data, Mapping) else {}
+
+
+def _parse_a_copy(request: Any) -> object:
+    """The view then finds its request unread, whether it wants `body`, `data` or upload handlers of its own."""
+    real = request._request  # noqa: SLF001
+    rewind = keep(real)
+    twin = copy.copy(real)
+    try:
+        if request.parsers:
+            context = dict(request.parser_context)
+            return Request(twin, request.parsers, negotiator=request.negotiator, parser_context=context).data
+        # A plain view that takes JSON seldom looks at the Content-Type, so changing that is no way around its limit.
+        with suppress(TypeError, ValueError, RecursionError, RequestDataTooBig, RawPostDataException):
+            return {**json.loads(twin.body), **twin.POST.dict()}
+        return twin.POST
+    finally:
+        if "_files" not in vars(real):
+            HttpRequest.close(twin)  # the uploads' temporary files
+        if rewind:
+            rewind()
 
 
 def keep(request: HttpRequest) -> Callable[[], None] | None:

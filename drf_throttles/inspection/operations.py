@@ -11,6 +11,7 @@ from ..engine.addresses import counted_as, parse_address
 from ..engine.decision import Decision, summarise
 from ..engine.records import PEEK, RESET, Mode
 from ..engine.rules import RateLike
+from ..features.key import Key
 from ..features.overrides import Action, ByName, Overrides, restore_rate, show_block
 from ..limiter.sandbox import sandbox
 from ..login.classes import LoginAccountThrottle
@@ -95,8 +96,8 @@ def _unrouted(scope: str, rate: RateLike) -> list[SimpleRateThrottle]:
         for cls in dict.fromkeys(subclasses(SimpleRateThrottle))
         if cls.scope == scope and (rate or getattr(cls, "rate", None) or scope in cls.THROTTLE_RATES)
     ]
-    if not classes and scope not in SimpleRateThrottle.THROTTLE_RATES:
-        raise ValueError(f"No throttle has the scope {scope!r}.")
+    if not classes and rate is None and scope not in SimpleRateThrottle.THROTTLE_RATES:
+        raise ValueError(f"No throttle has the scope {scope!r}. If it is a scope of charge(), give rate= or --rate.")
     throttles = [object.__new__(cls) for cls in classes or [UserRateThrottle]]
     for throttle in throttles:
         throttle.scope = scope
@@ -120,6 +121,8 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
 
 
 def _key(throttle: SimpleRateThrottle, identity: object) -> str:
+    if keyed := plan_of(throttle).feature(Key):
+        return key_of(throttle, keyed.identity_named(identity))
     if type(throttle).get_identity is GlobalRateThrottle.get_identity:
         return key_of(throttle, "all")
     if spelling := throttle.drf_throttles_meter.spelling:

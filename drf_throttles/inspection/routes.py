@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -112,11 +113,12 @@ def plain_view(callback: Any, method: str) -> PlainView | None:
         for name in ("dispatch", handler):
             found = [mark for base in cls.__mro__ for mark in marks_on(vars(base).get(name))]
             marks += [Mark(mark.limit, method_target(cls, name)) for mark in found]
-    view = None
-    for limit, known in reversed(dict.fromkeys(marks)):
-        inner, view = view, limit.set_up(PlainView(target.name), known or target)
-        view.inner = inner
-    return view
+    views: list[PlainView] = []
+    for limit, known in dict.fromkeys(marks):
+        views.append(limit.set_up(PlainView(target.name), known or target, views[-1].classes_so_far if views else ()))
+    for outer, inner in itertools.pairwise(views):
+        outer.inner = inner
+    return views[0] if views else None
 
 
 def make_view(callback: Any, method: str) -> Any:

@@ -24,8 +24,9 @@ def quota_headers(claims: Iterable[Claim], view: object) -> dict[str, str]:
     listed = []
     for claim in claims:
         styles = claim.plan.headers
+        is_shown = styles and (claim.view is view or is_whole_request(claim.view))
         # An outage policy answers without a store, so it knows no quota.
-        if styles and claim.view is view and claim.verdict is not WAIVED and claim.answers[0].source is not POLICY:
+        if is_shown and claim.verdict is not WAIVED and claim.answers[0].source is not POLICY:
             if X_RATELIMIT in styles:
                 answers += claim.answers
             if IETF_DRAFT_10 in styles:
@@ -41,6 +42,11 @@ def quota_headers(claims: Iterable[Claim], view: object) -> dict[str, str]:
     if listed:
         headers["RateLimit-Policy"], headers["RateLimit"] = _ietf(listed)
     return headers
+
+
+def is_whole_request(view: object) -> bool:
+    """Whether this stands for a limit that belongs to no view, and so shows in the headers of each."""
+    return hasattr(type(view), "drf_throttles_whole_request")
 
 
 def publish(claims: Iterable[Claim], view: Any) -> None:

@@ -1,1 +1,1 @@
-"""`throttle_view`: the pipeline for Django views that are not DRF's."""
+"""Ways into the pipeline that need no DRF view: `throttle_view`, `charge` and SITE_THROTTLES."""

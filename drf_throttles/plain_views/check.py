@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from django.http import HttpRequest
-from rest_framework.exceptions import Throttled
 
 from ..features.before_auth import before_authentication
 from ..pipeline.check import check_all
@@ -16,7 +15,7 @@ def check_throttles(request: HttpRequest, view: PlainView) -> None:
     waits = _check_before_auth(request, view)
     view.request = PlainRequest(request)
     if waits := waits or check_all([cls() for cls in view.throttle_classes], view.request, view):
-        raise Throttled(max((wait for wait in waits if wait is not None), default=None))
+        view.throttled(view.request, max((wait for wait in waits if wait is not None), default=None))
 
 
 def _check_before_auth(request: HttpRequest, view: PlainView) -> list[float | None]:

@@ -8,9 +8,13 @@ from typing import Any
 from django.core.exceptions import RequestDataTooBig
 from django.http import HttpRequest, QueryDict, RawPostDataException
 from django.utils.datastructures import MultiValueDict
-from rest_framework.exceptions import ParseError, UnsupportedMediaType
+from rest_framework.exceptions import ParseError, Throttled, UnsupportedMediaType
 from rest_framework.request import Request, is_form_media_type
 from rest_framework.settings import api_settings
+
+from ..pipeline.records import Exchange, MiddlewareExchange
+
+VIEW_ATTRIBUTE = "drf_throttles_view"  # of Django's request, while it is inside a `throttle_view`
 
 _UNREADABLE = (ParseError, UnsupportedMediaType, RawPostDataException, RequestDataTooBig, RecursionError, ValueError)
 
@@ -59,6 +63,7 @@ class PlainView:
     args: Sequence[object] = ()
     kwargs: Mapping[str, object] = {}
     throttle_classes: Sequence[type] = ()
+    classes_so_far: tuple[type, ...] = ()  # those, after the classes of the `throttle_view`s around this one
     throttle_scope: str | None = None
     throttle_cost: int | None = None
 
@@ -66,3 +71,19 @@ class PlainView:
         self.name = name
         self.headers: dict[str, str] = {}
         self.inner: PlainView | None = None  # the next `throttle_view`, where a route is only looked at
+
+    def throttled(self, request: Request, wait: float | None) -> None:
+        """As on a DRF view, where features wrap it."""
+        raise Throttled(wait)
+
+
+class WholeRequest(PlainView):
+    """Stands for the view of a limit that belongs to none, so that its quota shows in any view's headers."""
+
+    drf_throttles_whole_request = True
+
+    def leave_headers_to_middleware(self, exchange: Exchange) -> None:
+        """The middleware writes the headers of a response only where it has claims to settle."""
+        if isinstance(exchange, MiddlewareExchange):
+            own = [claim for claim in exchange.claims if claim.view is self and claim.plan.headers]
+            exchange.to_settle += [claim for claim in own if claim not in exchange.to_settle]

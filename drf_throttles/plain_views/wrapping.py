@@ -23,11 +23,9 @@ from ..pipeline.records import exchange_of
 from ..pipeline.settle import note_response
 from .check import check_throttles
 from .refusal_page import refusal_page
-from .stand_ins import PlainView
+from .stand_ins import VIEW_ATTRIBUTE, PlainView
 from .targets import Target, instance_behind, method_target, target_of
 from .view_limit import ON_DRF_VIEW, Mark, ViewLimit
-
-_VIEW = "drf_throttles_view"
 
 
 def wrap(limit: ViewLimit, target: Any) -> Any:
@@ -96,14 +94,18 @@ def _stand_in(request: object, target: Target) -> Iterator[PlainView]:
         raise ImproperlyConfigured(ON_DRF_VIEW.format(target.name))
     if not isinstance(request, HttpRequest):
         raise TypeError(f"{target.name} must take the request first. On a method, use Django's method_decorator.")
-    if outer := vars(request).get(_VIEW):
-        yield outer
+    if outer := vars(request).get(VIEW_ATTRIBUTE):
+        around = outer.classes_so_far
+        try:
+            yield outer
+        finally:
+            outer.classes_so_far = around  # its view may go on to call another
         return
-    vars(request)[_VIEW] = view = PlainView(target.name)
+    vars(request)[VIEW_ATTRIBUTE] = view = PlainView(target.name)
     try:
         yield view
     finally:
-        vars(request).pop(_VIEW, None)
+        vars(request).pop(VIEW_ATTRIBUTE, None)
 
 
 def _check(
@@ -116,7 +118,7 @@ def _check(
 ) -> HttpResponse | None:
     view.args, view.kwargs = args, kwargs
     try:
-        check_throttles(request, limit.set_up(view, target))
+        check_throttles(request, limit.set_up(view, target, view.classes_so_far))
     except APIException as refusal:
         return refusal_page(request, refusal)
     return None
