@@ -40,6 +40,7 @@ class Settings:
     DENY_CACHE: float = 0
     ALL_OR_NOTHING: bool = False
     TOP_CLIENTS: bool = True
+    LOGIN_BAN_FOR: float | tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
         return "Settings(...)"  # STORE may hold a password, and error reports print local variables
@@ -99,6 +100,13 @@ def seconds(least: float) -> Reader:
     return read
 
 
+def ban_lengths(name: str, value: object) -> object:
+    """A number of seconds, or a list of them for each ban in turn."""
+    if isinstance(value, (list, tuple)) and value:
+        return each(seconds(0.001))(name, value)
+    return seconds(0)(name, value)
+
+
 def network(name: str, value: object) -> Network:
     try:
         found = ipaddress.ip_network(str(value), strict=False)
@@ -146,6 +154,7 @@ _READERS: dict[str, Reader] = {
     "DENY_CACHE": seconds(0),
     "ALL_OR_NOTHING": flag,
     "TOP_CLIENTS": flag,
+    "LOGIN_BAN_FOR": lambda name, value: None if value is None else ban_lengths(name, value),
 }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from django.dispatch import Signal
@@ -11,8 +11,9 @@ from .engine.decision import Decision
 from .engine.errors import StoreUnavailable
 from .stores.outages import breaker
 
-__all__ = ["Event", "decided", "store_down", "store_up", "threshold_reached"]
+__all__ = ["Event", "banned", "decided", "store_down", "store_up", "threshold_reached"]
 
+banned = Signal()
 decided = Signal()
 store_down = Signal()
 store_up = Signal()
@@ -21,7 +22,10 @@ threshold_reached = Signal()
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """`outcome` is "allowed", "refused", "shadow_refused" or "unavailable"; "down" or "up"; or "threshold"."""
+    """`outcome` is "allowed", "refused", "shadow_refused" or "unavailable"; "down" or "up"; "threshold"; or "banned".
+
+    For a ban, `seconds` is its length. At a login, `account` is then the name as it was typed.
+    """
 
     outcome: str
     store: str
@@ -33,6 +37,8 @@ class Event:
     error: StoreUnavailable | None = None
     identity: str | None = None
     threshold: float | None = None
+    seconds: float | None = None
+    account: str | None = field(default=None, repr=False)  # people type passwords into the name's field
 
 
 def _store_changed(label: str, error: StoreUnavailable | None) -> None:

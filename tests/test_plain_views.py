@@ -279,10 +279,10 @@ def test_one_decorator_on_a_view_and_on_its_include_charges_once(serve, client):
         ("application/json, text/plain, */*", "application/json"),
         ("text/html;q=0.5, application/problem+json", "application/json"),
         ("text/html,application/xhtml+xml,application/json;q=0.9,*/*;q=0.8", "text/html"),
-        ("application/json;q=0", "text/html"),
-        ("*/*", "text/html"),
-        ("", "text/html"),
-        (";;q=nan,/,a/b;x*=junk''%ff;q=1e9", "text/html"),
+        ("application/json;q=0", "application/json"),
+        ("*/*", "application/json"),
+        ("", "application/json"),
+        (";;q=nan,/,a/b;x*=junk''%ff;q=1e9", "application/json"),
     ],
 )
 @pytest.mark.usefixtures("throttle_clock")

@@ -1,79 +1,129 @@
-"""`ban_for`: a refusal that outlasts the limit's own.
+"""`ban_for`: a refusal that begins when a limit is exceeded, and lasts for a time of its own.
 
-The ban is one more entry of the claim, so checking it costs no store call. Where charges are refunded after the
-response, a limit may be full of requests in flight that will turn out to be free, and that must ban nobody. Such a
-class also keeps *failure counters*: twins of its counters that hold only the charges that were kept.
+What is stored about bans goes to the store with the claim's own entries, so checking it costs no call. Where charges
+are refunded after the response, a limit may be full of requests in flight that will turn out to be free, and that must
+ban nobody. Such a class also keeps *failure counters*: twins of its counters that hold only the charges that were kept.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import conf
+from .. import conf, signals
 from ..engine.algorithms import BLOCK
+from ..engine.decision import decision_of
+from ..engine.grammar import write_period
 from ..engine.records import CHARGE, LOCAL, NEVER, POLICY, RESET, STORE, Answer, Barred, Entry, check_cost
 from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Plan
+from ..pipeline.report import event_of
+from ..pipeline.settle import outside_transaction
 from ..pipeline.throttle import Throttle
+
+REMEMBERED_MS = 86_400_000  # a ban makes the next one longer for this long after its end
+
+
+@dataclass(slots=True)
+class Record:
+    """A client's bans, as the claim's store call found them. Each answer is about a marker that is in use or not."""
+
+    ban: Answer
+    served: Answer  # in use while the limit that caused the last ban is still full
+    strikes: Sequence[Answer]  # one is in use for each recent ban
+    failures: Sequence[Entry] = ()  # the failure counters, and last a marker for a recent refusal
 
 
 class Bans(Feature):
-    options = {"ban_for": conf.seconds(0)}
+    options = {"ban_for": conf.ban_lengths}
 
     def __init__(self, throttle: Throttle, plan: Plan) -> None:
-        self.milliseconds = check_cost(math.ceil(plan.options["ban_for"] * 1000))
+        given = self.seconds(plan)
+        lengths = given if isinstance(given, tuple) else (given,)
+        self.milliseconds = [check_cost(math.ceil(seconds * 1000)) for seconds in lengths]
+        self.counts_failures = plan.settles and not plan.meter.holds_slot
+
+    @staticmethod
+    def seconds(plan: Plan) -> Any:
+        """The length of a ban, or a tuple of lengths."""
+        return plan.options["ban_for"]
+
+    def describe(self) -> str:
+        return "ban for " + ", then ".join(map(write_period, self.milliseconds))
 
     def on_claim(self, claim: Claim) -> None:
-        first = claim.entries[0]
-        claim.entries = [*claim.entries, Entry(first.key, first.owner, BLOCK, 1, 0)]
+        key, owner = claim.entries[0].key, claim.entries[0].owner
+        # The sizes are in the key, since a client who gets a larger limit has room again.
+        sizes = ",".join(str(entry.rule.burst) for entry in claim.entries)
+        markers = [f"H{sizes}:{key}", *(f"S{count}:{key}" for count in range(1, len(self.milliseconds)))]
+        ban = Entry(key, owner, BLOCK, 1, 0)
+        claim.entries = [*claim.entries, *(Entry(marker, owner, BLOCK, 0, 0) for marker in markers), ban]
 
     def on_answers(self, claim: Claim) -> None:
-        *limits, ban = claim.answers
+        first_added = -len(self.milliseconds) - 1
+        limits, (served, *strikes, ban) = claim.answers[:first_added], claim.answers[first_added:]
+        claim.answers = limits
+        record = claim.notes[Record] = Record(ban, served, strikes)
+        if self.counts_failures:  # named now, while the request's tenant is set
+            record.failures = [claim.store.pin(_twin(answer.entry)) for answer in (*limits, ban)]
         # A cost that can never fit, or a store that is too busy to answer, is no sign of abuse.
         wait = max((answer.retry for answer in limits if answer.source in (STORE, LOCAL)), default=0)
-        if wait > 0 and not ban.retry and not claim.exchange.peeking and _earns_ban(claim, wait):
-            ban = self._start(claim, wait)
-        claim.answers = barred_by(ban, limits)
+        if wait > 0 and not ban.retry and not served.used and not claim.exchange.peeking:
+            self.on_exceeded(claim, record, wait)
+        # A marker refuses only if the store was too busy to read it. Nothing was charged then.
+        claim.answers = barred_by(next((each for each in (served, *strikes) if each.retry), record.ban), limits)
+
+    def on_exceeded(self, claim: Claim, record: Record, wait: int) -> None:
+        """Start a ban, unless the limit is full only because of requests in flight."""
+        if self.counts_failures:
+            *counters, refusal = record.failures
+            *failures, _ = claim.ask(CHARGE, [*counters, refusal.asking(0, _whole_milliseconds(wait))])
+            if all(answer.remaining >= claim.entries[0].need for answer in failures):
+                return
+        self.start(claim, record, wait)
 
     def on_settle(self, claim: Claim, response: Any) -> None:
-        """Count a charge that was kept. If it fills a limit that refused someone while it was in flight, ban now."""
-        if claim.cost and _counts_failures(claim):
-            *failures, refusal = claim.ask(CHARGE, [*_failures(claim, claim.cost), _recent_refusal(claim, 0)])
-            if refusal.used and (waits := [answer.reset for answer in failures if not answer.remaining]):
-                self._start(claim, max(waits))
+        """Count a charge that was kept."""
+        if claim.cost and self.counts_failures:
+            record: Record = claim.notes[Record]
+            *counters, refusal = record.failures
+            *failures, refused = claim.ask(CHARGE, [*(each.asking(0, claim.cost) for each in counters), refusal])
+            if waits := [answer.reset for answer in failures if not answer.remaining]:
+                self.on_filled(claim, record, max(waits), was_refused=bool(refused.used))
+
+    def on_filled(self, claim: Claim, record: Record, wait: int, was_refused: bool) -> None:
+        """A kept charge has filled a limit. If that refused someone while the charge was in flight, ban now."""
+        if was_refused:
+            self.start(claim, record, wait)
 
     def on_reset(self, claim: Claim) -> None:
-        if _counts_failures(claim):
-            claim.ask(RESET, [*_failures(claim, 0), _recent_refusal(claim, 0)])
+        if self.counts_failures:
+            limits = claim.entries[: -len(self.milliseconds) - 1]
+            claim.ask(RESET, list(map(_twin, [*limits, claim.entries[-1]])))
 
-    def _start(self, claim: Claim, wait: int) -> Answer:
-        # A ban that ended before the limit had room again would start anew at the client's next retry.
-        length = max(self.milliseconds, _whole_milliseconds(wait))
-        return claim.ask(CHARGE, [claim.entries[-1].asking(1, length)])[0]
+    def start(self, claim: Claim, record: Record, wait: int) -> None:
+        """Begin the next ban, and allow no other for `wait` microseconds. Of racing workers, only one finds room."""
+        count = sum(strike.used for strike in record.strikes)
+        length, full_for = self.milliseconds[count], _whole_milliseconds(wait)
+        entries = [
+            record.served.entry.asking(1, full_for if full_for > length else 0),
+            record.ban.entry.asking(1, length),
+            *(strike.entry.asking(0, length + REMEMBERED_MS) for strike in record.strikes[: count + 1]),
+        ]
+        record.ban = claim.ask(CHARGE, entries)[1]
+        # In an outage each process bans by itself, so the signal would not come only once.
+        if record.ban.stamp is not None and record.ban.source is STORE and not claim.plan.options["shadow"]:
+            event = event_of(claim, "banned", decision_of(barred_by(record.ban, claim.answers), claim.scope))
+            self.announce(claim, replace(event, seconds=length / 1000))
 
-
-def _earns_ban(claim: Claim, wait: int) -> bool:
-    """Whether this refusal would also have come about without the requests in flight."""
-    if not _counts_failures(claim):
-        return True
-    *failures, _ = claim.ask(CHARGE, [*_failures(claim, 0), _recent_refusal(claim, _whole_milliseconds(wait))])
-    return any(answer.remaining < claim.entries[0].need for answer in failures)
-
-
-def _counts_failures(claim: Claim) -> bool:
-    return claim.plan.settles and not claim.plan.meter.holds_slot
-
-
-def _failures(claim: Claim, cost: int) -> list[Entry]:
-    return [Entry(f"F{entry.key}", entry.owner, entry.rule, 0, cost) for entry in claim.entries[:-1]]
+    def announce(self, claim: Claim, event: signals.Event) -> None:
+        outside_transaction(claim, lambda: signals.banned.send_robust(type(claim.throttle), event=event))
 
 
-def _recent_refusal(claim: Claim, milliseconds: int) -> Entry:
-    """A marker that is in use for this long after the client was refused."""
-    ban = claim.entries[-1]
-    return Entry(f"F{ban.key}", ban.owner, BLOCK, 0, milliseconds)
+def _twin(entry: Entry) -> Entry:
+    return Entry(f"F{entry.key}", entry.owner, entry.rule, 0, 0)
 
 
 def _whole_milliseconds(microseconds: int) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from ..pipeline.feature import Feature
 from ..pipeline.plan import option_readers
@@ -50,7 +50,7 @@ class ThrottleWithOptions(Throttle):
 
     methods: Collection[str] | None = None
     shadow: bool = False
-    ban_for: float | None = None
+    ban_for: float | Sequence[float] | None = None
     counted_statuses: Collection[int] | None = None
     before_auth: bool = False
     alert_at: Collection[float] | None = None

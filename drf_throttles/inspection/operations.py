@@ -14,8 +14,9 @@ from ..engine.rules import RateLike
 from ..features.key import Key
 from ..features.overrides import Action, ByName, Overrides, restore_rate, show_block
 from ..limiter.sandbox import sandbox
-from ..login.classes import LoginAccountThrottle
-from ..login.known_addresses import reset_known_addresses
+from ..login.classes import NameThrottle
+from ..login.known_addresses import reset_addresses
+from ..login.names import names_of
 from ..pipeline.check import look
 from ..pipeline.claim import claim_for_key
 from ..pipeline.keys import identity_in, key_of, with_networks
@@ -109,15 +110,26 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
         raise TypeError("Give an identity or a key, not both.")
     claims = []
     for throttle in throttles:
-        counted = _key(throttle, identity) if key is None else with_networks(key)
-        if mode is RESET and isinstance(throttle, LoginAccountThrottle):
-            reset_known_addresses(throttle, identity_in(counted, throttle))
-        for claim in _claims(mode, throttle, counted, identity):
-            if mode is RESET:
-                reset_counters(claim)
-            look(claim)
-            claims.append(claim)
+        for counted in _keys(mode, throttle, identity) if key is None else [with_networks(key)]:
+            if mode is RESET and isinstance(throttle, NameThrottle):
+                reset_addresses(throttle, identity_in(counted, throttle))
+            for claim in _claims(mode, throttle, counted, identity):
+                if mode is RESET:
+                    reset_counters(claim)
+                look(claim)
+                claims.append(claim)
     return [Decision(answer, claim.scope) for claim, answer in distinct_limits(claims)]
+
+
+def _keys(mode: Mode, throttle: SimpleRateThrottle, identity: object) -> Iterator[str]:
+    """At a login, a user has several names. The throttle is set to each in turn, since its overrides go by name."""
+    if not isinstance(throttle, NameThrottle):
+        yield _key(throttle, identity)
+        return
+    for throttle.name in names_of(identity):
+        older = [throttle.name.spelling] if mode is RESET and throttle.name.is_folded else []
+        for counted in [*throttle.name.accounts, *older]:
+            yield key_of(throttle, counted)
 
 
 def _key(throttle: SimpleRateThrottle, identity: object) -> str:
@@ -125,8 +137,6 @@ def _key(throttle: SimpleRateThrottle, identity: object) -> str:
         return key_of(throttle, keyed.identity_named(identity))
     if type(throttle).get_identity is GlobalRateThrottle.get_identity:
         return key_of(throttle, "all")
-    if spelling := throttle.drf_throttles_meter.spelling:
-        return key_of(throttle, spelling(identity))
     if address := parse_address(identity):
         return key_of(throttle, counted_as(address, plan_of(throttle).settings.IPV6_PREFIX))
     return key_of(throttle, getattr(identity, "pk", identity))

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import dropwhile
+from typing import Any
 
+import django
 from asgiref.sync import sync_to_async
-from django.contrib.auth import get_user_model
+from django.contrib.auth import get_backends, get_user_model
+from django.utils.functional import classproperty
 from django.views.decorators.debug import sensitive_variables
 
 from ..conf import get_settings
-from .attempt import Attempt, LoginRefused  # noqa: F401 - a view that catches the refusal imports it from here
-from .classes import LoginAccountThrottle, LoginAddressThrottle
+from .attempt import Attempt, Call, LoginRefused  # noqa: F401 - a view that catches the refusal imports it from here
+from .classes import LoginAccountThrottle, LoginAddressThrottle, LoginPairThrottle
 from .current_request import real_request
 
 __all__ = ["LoginGuard"]
@@ -22,16 +26,36 @@ class LoginGuard:
 
     name_keywords: Sequence[str] = ("username", "email", "phone", "login")  # and the user model's USERNAME_FIELD
 
-    drf_throttles_classes = (LoginAddressThrottle, LoginAccountThrottle)
+    @classproperty
+    def drf_throttles_classes(cls) -> Sequence[type]:
+        pair = [LoginPairThrottle] if LoginPairThrottle.is_on() else []
+        return (LoginAddressThrottle, LoginAccountThrottle, *pair)
 
     @sensitive_variables()
     def authenticate(self, request: object, **credentials: object) -> None:
+        """Charge an attempt that has a password. Over a limit, raise `LoginRefused`."""
         if attempt := self._attempt(request, credentials):
             attempt.check()
 
     async def aauthenticate(self, request: object, **credentials: object) -> None:
+        """The same as `authenticate`."""
         if attempt := self._attempt(request, credentials):
             await sync_to_async(attempt.check)()
+
+    if django.VERSION >= (5, 0):  # before that, the decorator would make it a sync method, and Django never calls it
+        aauthenticate = sensitive_variables()(aauthenticate)
+
+    def __getattr__(self, name: str) -> Callable[[Any], Any]:
+        """`get_user` and `aget_user` are the next backend's, since much code logs a user in under the first backend.
+
+        They are not methods, because callers choose a backend by `hasattr`, and there may be no next one that has them.
+        """
+        if name in ("get_user", "aget_user"):
+            backends: Sequence[Any] = get_backends()
+            for backend in dropwhile(lambda each: type(each) is not type(self), backends):
+                if type(backend) is not type(self) and hasattr(backend, "get_user"):
+                    return getattr(backend, name, None) or sync_to_async(backend.get_user)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @sensitive_variables()
     def _attempt(self, given: object, credentials: Mapping[str, object]) -> Attempt | None:
@@ -40,5 +64,7 @@ class LoginGuard:
         request = real_request(given)
         if request is None:
             return None
-        values = [credentials.get(str(keyword)) for keyword in (get_user_model().USERNAME_FIELD, *self.name_keywords)]
-        return Attempt(request, {str(value) for value in values if value not in (None, "")})
+        keywords = [str(get_user_model().USERNAME_FIELD), *self.name_keywords]
+        names = {key: str(credentials[key]) for key in keywords if credentials.get(key) not in (None, "")}
+        others = {key: value for key, value in credentials.items() if key not in keywords}
+        return Attempt(request, Call(names, others))

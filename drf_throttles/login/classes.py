@@ -2,52 +2,32 @@
 
 from __future__ import annotations
 
-import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from ..conf import get_settings
 from ..engine.addresses import counted_as, parse_address
 from ..engine.rules import EXEMPTED
-from ..pipeline.feature import Feature
+from ..limiter.sandbox import sandbox
 from ..pipeline.identity import client
-from ..pipeline.records import Claim, Plan
-from ..pipeline.throttle import Meter, Throttle
-from ..stores.base import digest
+from ..pipeline.records import claim_of
+from ..pipeline.throttle import Meter
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.metered import ConcurrencyThrottle
-
-MAX_NAME = 1024  # characters that are compared; normalising a longer one is slow
-
-
-def account_of(who: object) -> str:
-    """One digest for every way of writing a name."""
-    name = str(who.get_username() if hasattr(who, "get_username") else who).strip()[:MAX_NAME]
-    return digest(unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold()).strip())
-
-
-class FailuresStay(Feature):
-    """A wrong password counts even if a throttle then refuses the request, whatever ALL_OR_NOTHING says."""
-
-    @classmethod
-    def is_used(cls, throttle: Throttle, plan: Plan) -> bool:
-        return True
-
-    def on_claim(self, claim: Claim) -> None:
-        claim.all_or_none = None
-
-
-_FEATURES = (*SimpleRateThrottle.drf_throttles_features, FailuresStay)
+from .features import FEATURES, Locks
+from .names import Name, accounts_of, spelling_of
 
 
 class LoginThrottle(SimpleRateThrottle, drf_throttles_built_in=True):
     """Keeps its charge unless the attempt is marked as having succeeded."""
 
-    default_rate: str
+    default_rate: str | None
+    counts: str  # in an operator's words
     succeeded = False
     headers = False  # they would tell of other people's attempts, and displace the API's own quota
 
     drf_throttles_meter = Meter(guards_login=True)
-    drf_throttles_features = _FEATURES
+    drf_throttles_features = FEATURES
 
     def get_rate(self) -> Any:
         return self.THROTTLE_RATES.get(self.scope, self.default_rate)
@@ -59,10 +39,12 @@ class LoginThrottle(SimpleRateThrottle, drf_throttles_built_in=True):
 class LoginAddressThrottle(LoginThrottle, drf_throttles_built_in=True):
     scope = "login_address"
     default_rate = "10/min"
-    is_known = False  # then it counts nothing, and is asked only so that an operator's block holds
+    counts = "wrong passwords per address"
+    spared_by: Sequence[LoginThrottle] = ()  # a known address's own counters, which make their claims before this one
 
     def get_identity(self, request: Any, view: object) -> Any:
-        return EXEMPTED if self.is_known else self.get_ident(request)
+        """A spared address is not counted. The class is still asked, so that an operator's block holds."""
+        return EXEMPTED if any(map(claim_of, self.spared_by)) else self.get_ident(request)
 
     def get_ident(self, request: Any) -> Any:
         settings = get_settings()
@@ -71,28 +53,51 @@ class LoginAddressThrottle(LoginThrottle, drf_throttles_built_in=True):
         return address and counted_as(address, settings.IPV6_PREFIX)
 
 
-class LoginAccountThrottle(LoginThrottle, drf_throttles_built_in=True):
-    scope = "login_account"
-    default_rate = "5/5min"
+class NameThrottle(LoginThrottle, drf_throttles_built_in=True):
+    """Counts `account`, which is one of the digests in `name`. With a `place`, it counts only the failures there."""
 
-    drf_throttles_meter = Meter(secret=True, guards_login=True, spelling=account_of)
+    drf_throttles_meter = Meter(secret=True, guards_login=True, spelling=spelling_of, accounts=accounts_of)
 
-    def __init__(self, account: str | None = None) -> None:
+    def __init__(self, name: Name | None = None, account: str | None = None, place: str = "") -> None:
         super().__init__()
+        self.name = name
         self.account = account
+        if place:
+            self.cache_format = f"throttle_%(scope)s_%(ident)s_{place}"
 
     def get_identity(self, request: object, view: object) -> Any:
         return self.account or EXEMPTED
 
 
+class LoginAccountThrottle(NameThrottle, drf_throttles_built_in=True):
+    scope = "login_account"
+    default_rate = "5/5min"
+    counts = "wrong passwords per account"
+
+
 class KnownAddressThrottle(LoginAccountThrottle, drf_throttles_built_in=True):
     """One known address's failures on one name. It shares the account's scope, and so its rate and its overrides."""
 
+
+class OlderAccountThrottle(LoginAccountThrottle, drf_throttles_built_in=True):
+    """Release 1.1 counted `dána` apart from `dana`. Such a counter is no longer charged, but a full one refuses."""
+
     cost = 0
 
-    def __init__(self, account: str | None = None, counter: str = "") -> None:
-        super().__init__(account)
-        self.cache_format = f"throttle_%(scope)s_%(ident)s_{counter}"
+    drf_throttles_features = tuple(feature for feature in FEATURES if feature is not Locks)
+
+    def get_final_cost(self, request: object, response: object) -> int:
+        return 0
+
+
+class LoginPairThrottle(NameThrottle, drf_throttles_built_in=True):
+    scope = "login_pair"
+    default_rate = None
+    counts = "wrong passwords per account at one address"
+
+    @classmethod
+    def is_on(cls) -> bool:
+        return cls.scope in sandbox.rates or cls.THROTTLE_RATES.get(cls.scope) is not None
 
 
 class LoginsInFlightThrottle(ConcurrencyThrottle, drf_throttles_built_in=True):
@@ -100,10 +105,11 @@ class LoginsInFlightThrottle(ConcurrencyThrottle, drf_throttles_built_in=True):
 
     scope = "login_in_flight"
     max_in_flight = 32
+    counts = "logins in flight from a known address"
     headers = False
 
     drf_throttles_meter = Meter(holds_slot=True, secret=True, guards_login=True)
-    drf_throttles_features = _FEATURES
+    drf_throttles_features = FEATURES
 
     def __init__(self, pair: str = "") -> None:
         super().__init__()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +10,8 @@ from typing import Any
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.core.exceptions import ImproperlyConfigured
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponse
+from django.utils.cache import patch_vary_headers
 from rest_framework.exceptions import APIException
 
 from ..pipeline.records import MIDDLEWARE, MiddlewareExchange, exchange_of
@@ -18,6 +20,9 @@ from .attempt import attempts_of
 
 # A list that is emptied when the request ends, since a task that the view started keeps a copy of the context.
 _current_request: ContextVar[Sequence[HttpRequest]] = ContextVar("drf_throttles_request", default=())
+
+# The headers that describe a response's body, and so are not true of another.
+_OF_THE_BODY = re.compile(r"content-(?!security-policy).*|etag|last-modified|transfer-encoding|retry-after", re.I)
 
 
 def real_request(given: object) -> HttpRequest | None:
@@ -40,13 +45,13 @@ def watch(get_response: Callable[[HttpRequest], Any]) -> Callable[[HttpRequest],
         with _serving(request):
             response = get_response(request)
         refusal = _lost_refusal(request, response)
-        return refusal_page(request, refusal) if refusal else response
+        return _replace(response, request, refusal) if refusal else response
 
     async def arespond(request: HttpRequest) -> Any:
         with _serving(request):
             response = await get_response(request)
         refusal = _lost_refusal(request, response)
-        return await sync_to_async(refusal_page)(request, refusal) if refusal else response
+        return await sync_to_async(_replace)(response, request, refusal) if refusal else response
 
     return arespond if iscoroutinefunction(get_response) else respond
 
@@ -60,6 +65,17 @@ def _serving(request: HttpRequest) -> Iterator[None]:
     finally:
         holder.clear()
         _current_request.reset(token)
+
+
+def _replace(response: Any, request: HttpRequest, refusal: APIException) -> HttpResponse:
+    """The refusal, with the headers and cookies that other middleware has put on the response, as for CORS."""
+    page = refusal_page(request, refusal)
+    for header, value in response.items():
+        if not _OF_THE_BODY.fullmatch(header):
+            page[header] = value
+    patch_vary_headers(page, ["Accept"])
+    page.cookies = response.cookies
+    return page
 
 
 def _lost_refusal(request: HttpRequest, response: Any) -> APIException | None:

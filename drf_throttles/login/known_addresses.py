@@ -1,4 +1,8 @@
-"""Where each account has logged in from. A stranger's wrong passwords do not lock the owner out at such an address."""
+"""What is counted for one name at one address: `login_pair`, and the failures of an address that is *known*.
+
+An address is known once the name has logged in from it. A stranger's wrong passwords do not lock the owner out there.
+A reset by name cannot list the addresses. So resets are counted, and each moves all addresses on to new counters.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +12,9 @@ from ..engine.records import CHARGE, LOCAL, PEEK, STORE, Answer, Entry, Group, M
 from ..pipeline.claim import store_of
 from ..pipeline.clock import clock_of
 from ..pipeline.plan import plan_of
-from ..throttling.base import SimpleRateThrottle
-from .classes import KnownAddressThrottle, LoginAccountThrottle, LoginsInFlightThrottle
+from ..stores.base import digest
+from .classes import KnownAddressThrottle, LoginAccountThrottle, LoginPairThrottle, NameThrottle
+from .names import Name
 
 KNOWN_FOR_MS = 30 * 86_400_000
 
@@ -19,34 +24,45 @@ _RESETS = Rule(LOG, MAX_COUNT, KNOWN_FOR_MS, MAX_COUNT)
 class NameAtAddress:
     """What is stored about one address and one name as typed. `pair` is a digest of the two."""
 
-    def __init__(self, account: str, pair: str) -> None:
-        self._throttle = LoginAccountThrottle(account)
-        self._account = account
-        self._pair = pair
+    def __init__(self, name: Name, pair: str) -> None:
+        self.pair = pair
+        self._name = name
+        self._throttle = LoginAccountThrottle()
+        self._marker: Entry | None = None  # once it has been asked about, it keeps the request's tenant
 
-    def throttles_if_known(self) -> list[SimpleRateThrottle]:
-        known, resets = _ask(self._throttle, PEEK, self._marker(0), _resets(self._throttle, self._account, 0))
+    def throttle_if_known(self) -> KnownAddressThrottle | None:
+        throttle, name = self._throttle, self._name
+        self._marker = Entry(f"{plan_of(throttle).salt}K{self.pair}", name.spelling, BLOCK, 0, 0)
+        identities = dict.fromkeys([name.spelling, *name.accounts])
+        known, *resets = _ask(throttle, PEEK, self._marker, *(_resets(throttle, each) for each in identities))
         if not known.used or known.source not in (STORE, LOCAL):
-            return []
-        # A reset by name cannot list the known addresses, so it moves all of them on to new counters.
-        return [KnownAddressThrottle(self._account, f"{self._pair}_{resets.used}"), LoginsInFlightThrottle(self._pair)]
+            return None
+        return KnownAddressThrottle(name, name.spelling, f"{self.pair}_{sum(answer.used for answer in resets)}")
 
     def remember(self) -> None:
-        _ask(self._throttle, CHARGE, self._marker(KNOWN_FOR_MS))
-
-    def _marker(self, ms: int) -> Entry:
-        return Entry(f"{plan_of(self._throttle).salt}K{self._pair}", self._account, BLOCK, 0, ms)
+        if self._marker:
+            _ask(self._throttle, CHARGE, self._marker.asking(0, KNOWN_FOR_MS))
 
 
-def reset_known_addresses(throttle: LoginAccountThrottle, account: str) -> None:
-    """Forget their failures. They stay known."""
-    _ask(throttle, CHARGE, _resets(throttle, account, 1))
+def pair_throttle(name: Name, account: str, address: str | None) -> LoginPairThrottle:
+    throttle = LoginPairThrottle()
+    (resets,) = _ask(throttle, PEEK, _resets(throttle, account))
+    return LoginPairThrottle(name, account, f"{digest(str(address))}_{resets.used}")
 
 
-def _resets(throttle: SimpleRateThrottle, account: str, cost: int) -> Entry:
-    return Entry(f"{plan_of(throttle).salt}R{account}", account, _RESETS, 0, cost)
+def reset_addresses(throttle: NameThrottle, account: str) -> None:
+    """Forget the account's failures and locks at every address. Known addresses stay known."""
+    entries = [_resets(throttle, account)]
+    if isinstance(throttle, LoginAccountThrottle) and LoginPairThrottle.is_on():
+        entries.append(_resets(LoginPairThrottle(), account))
+    _ask(throttle, CHARGE, *(entry.asking(0, 1) for entry in entries))
 
 
-def _ask(throttle: SimpleRateThrottle, mode: Mode, *entries: Entry) -> list[Answer]:
+def _resets(throttle: NameThrottle, account: str) -> Entry:
+    letter = "P" if isinstance(throttle, LoginPairThrottle) else "R"
+    return Entry(f"{plan_of(throttle).salt}{letter}{account}", account, _RESETS, 0, 0)
+
+
+def _ask(throttle: NameThrottle, mode: Mode, *entries: Entry) -> list[Answer]:
     plan = plan_of(throttle)
     return store_of(throttle, plan).apply(mode, [Group(entries, plan.policy)], clock_of(throttle))[0]

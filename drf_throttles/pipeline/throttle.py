@@ -67,7 +67,8 @@ class Meter(NamedTuple):
     holds_slot: bool = False  # the charge lasts only while the request is in flight
     secret: bool = False  # an identity other than an address is shown only as a digest
     guards_login: bool = False  # an exemption that names no scope does not cover it
-    spelling: Callable[[object], str] | None = None  # turns a name that an operator gives into the counted identity
+    spelling: Callable[[object], str] | None = None  # turns a name or a user into the identity of an exemption or rate
+    accounts: Callable[[object], Sequence[str]] | None = None  # and into the identities that are counted and blocked
     noun: str = ""  # an operator's word for the units, where they are measured: "bytes" or "records"
 
 
