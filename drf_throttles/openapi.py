@@ -37,7 +37,10 @@ def _header(kind: str, description: str) -> dict[str, Any]:
 
 
 class AutoSchema(openapi.AutoSchema):
+    """drf-spectacular's schema class, for `DEFAULT_SCHEMA_CLASS`. It also documents the 429 and the quota headers."""
+
     def get_operation(self, *args: Any, **kwargs: Any) -> Any:
+        """Return drf-spectacular's operation, with a 429 and the headers if a throttle can refuse it."""
         operation = super().get_operation(*args, **kwargs)
         if not operation:
             return operation

@@ -25,7 +25,13 @@ SWEEP_EVERY = 1.0  # seconds
 
 
 def install(registry: CollectorRegistry = REGISTRY) -> None:
-    """Start counting. Calling it again changes nothing."""
+    """Start keeping the metrics `drf_throttles_decisions_total` and `drf_throttles_store_down`.
+
+    Calling it again changes nothing.
+
+    Args:
+        registry: Where to register them. By default, prometheus_client's own.
+    """
     count, mark = _receivers(registry)
     signals.decided.connect(count)
     signals.store_down.connect(mark)

@@ -42,23 +42,37 @@ class ThrottleUsageSerializer(serializers.Serializer[Any]):
 class UsageView(views.APIView):
     """How much of each limit you have used. Asking costs nothing."""
 
+    # API clients read this view's docstrings, in the schema and the browsable API.
+
+    #: The throttle classes whose limits to show. None stands for DEFAULT_THROTTLE_CLASSES.
     throttles: Sequence[type] | None = None
+    #: Values of `throttle_scope` whose limits to show as well.
     scopes: Sequence[str] = ()
 
     throttle_classes = ()
     action = "retrieve"  # tells a schema generator that this is not a list
 
     def get_serializer(self, *args: Any, **kwargs: Any) -> ThrottleUsageSerializer:
+        """Return the serializer that tells a schema generator what the answer holds."""
         return ThrottleUsageSerializer(*args, **kwargs)
 
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        """How much of each limit you have used. This request costs nothing."""
         response = Response({"limits": _describe(_own(look_up(request, self.throttles, self.scopes)))})
         add_never_cache_headers(response)
         return response
 
 
 def exception_handler(exc: Exception, context: dict[str, Any]) -> Response | None:
-    """DRF's handler, except that a 429 and our 503 become problem details (RFC 9457)."""
+    """DRF's handler, except that a 429 and our 503 become problem details (RFC 9457).
+
+    Args:
+        exc: What the view or a throttle raised.
+        context: DRF's context, which holds the request.
+
+    Returns:
+        The response, or None for an exception that DRF does not handle.
+    """
     response = views.exception_handler(exc, context)
     if response is None or not isinstance(exc, (Throttled, ServiceUnavailable)):
         return response

@@ -27,7 +27,22 @@ MAX_IDLE = 1.0  # seconds; a server may close a connection that has been silent 
 
 
 def throttle(client: C, rate: RateLike | Limiter | AsyncLimiter, **options: Any) -> C:
-    """Pace `client` and return it. Takes `key`, `follow_quota`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
+    """Pace a client's calls, and pause when the server refuses.
+
+    Args:
+        client: An httpx `Client` or `AsyncClient`.
+        rate: Any rate that `Limiter` takes, or a ready limiter. With None, only the server's answers cause waits.
+        **options: `Limiter`'s keywords, unless `rate` is a limiter, and those below.
+
+    Keyword Args:
+        key: Which calls count together: a value, or a function of the `Request`. By default, the host and port.
+        timeout: The most seconds that a call may wait before it raises `RateLimitExceeded`. By default there is no end.
+        follow_quota: Whether to pause when any response's headers say that nothing is left. The default is False.
+        max_pause: The longest pause that the server can cause, in seconds. The default is 60.
+
+    Returns:
+        The same client.
+    """
     pacer = Pacer(rate, **options)
 
     def before(request: Request) -> None:

@@ -27,7 +27,22 @@ _RAN_OUT_ON_429 = ResponseError.SPECIFIC_ERROR.format(status_code=429)  # all th
 
 
 def throttle(session: S, rate: RateLike | Limiter | AsyncLimiter, **options: Any) -> S:
-    """Pace `session` and return it. Takes `key`, `follow_quota`, `max_pause`, `timeout`, and `Limiter`'s keywords."""
+    """Pace a session's calls, and pause when the server refuses.
+
+    Args:
+        session: A requests `Session`.
+        rate: Any rate that `Limiter` takes, or a ready limiter. With None, only the server's answers cause waits.
+        **options: `Limiter`'s keywords, unless `rate` is a limiter, and those below.
+
+    Keyword Args:
+        key: Which calls count together: a value, or a function of the `PreparedRequest`. By default, the host and port.
+        timeout: The most seconds that a call may wait before it raises `RateLimitExceeded`. By default there is no end.
+        follow_quota: Whether to pause when any response's headers say that nothing is left. The default is False.
+        max_pause: The longest pause that the server can cause, in seconds. The default is 60.
+
+    Returns:
+        The same session.
+    """
     pacer = Pacer(rate, **options)
     mounted = session.adapters
     if isinstance(mounted, _PacedAdapters):

@@ -6,7 +6,11 @@ from .decision import Decision
 
 
 class RateLimitExceeded(Exception):
-    """A wait would outlast its timeout, or the cost can never fit."""
+    """A wait would outlast its timeout, or the cost can never fit.
+
+    Args:
+        decision: The refusal, which is kept as an attribute. Its `retry_after` says how long the wait would be.
+    """
 
     def __init__(self, decision: Decision) -> None:
         wait = decision.retry_after

@@ -25,7 +25,21 @@ _USUAL_LENGTHS = {"day": DAY, "week": WEEK, "month": 30 * DAY, "year": 365 * DAY
 @final
 @dataclass(frozen=True, init=False, repr=False)
 class Rate:
-    """`limit` units per period. The period is the sum of the time arguments."""
+    """`limit` units per period. It is immutable, hashable and picklable, and `Rate()` is no limit.
+
+    The period is the sum of `milliseconds`, `seconds`, `minutes`, `hours`, `days` and `weeks`.
+
+    Args:
+        limit: How many units a period allows. Zero refuses everything.
+        burst: The most units at once, for a token bucket that refills at `limit` a period. By default, `limit`.
+
+    Attributes:
+        expire: The period, in milliseconds.
+        calendar: None, unless the period is a calendar's, as from `per_calendar`.
+
+    Raises:
+        ValueError: A count is not a whole number in range, or the period is not 1 ms to 10 years.
+    """
 
     limit: int
     expire: int
@@ -64,7 +78,7 @@ class Rate:
 
     @staticmethod
     def parse(text: str) -> Rate:
-        """Read one rate, such as "100/s burst 200"."""
+        """Return the one `Rate` in `text`, such as "100/s burst 200". Anything else raises ValueError."""
         rate, *others = parse_rates(text)
         if others:
             raise ValueError(f"Invalid rate {text!r}: it holds several rates. Use parse_rates().")
@@ -72,26 +86,32 @@ class Rate:
 
     @property
     def unlimited(self) -> bool:
+        """Whether this is no limit at all."""
         return not self.expire
 
     @property
     def is_subsecond(self) -> bool:
+        """Whether the period is shorter than a second."""
         return 0 < self.expire < SECOND
 
     @property
     def rps(self) -> float:
+        """Units a second on average; infinity for no limit."""
         return self._per(SECOND)
 
     @property
     def rpm(self) -> float:
+        """Units a minute on average; infinity for no limit."""
         return self._per(MINUTE)
 
     @property
     def rph(self) -> float:
+        """Units an hour on average; infinity for no limit."""
         return self._per(HOUR)
 
     @property
     def rpd(self) -> float:
+        """Units a day on average; infinity for no limit."""
         return self._per(DAY)
 
     def _per(self, ms: int) -> float:
@@ -134,7 +154,7 @@ Rate.__module__ = "drf_throttles.rates"  # the name in pickles, which other rele
 
 
 def parse_rates(text: str) -> tuple[Rate, ...]:
-    """Read one or more rates, such as "60/min; 1000/day"."""
+    """Return a `Rate` for each limit in `text`, such as "60/min; 1000/day". Bad text raises ValueError."""
     if not isinstance(text, str):
         raise TypeError(f"A rate to parse must be a string, not {text!r}.")
     try:
@@ -166,29 +186,43 @@ def _rate(limit: int, period: int | Calendar, burst: int | None) -> Rate:
 
 
 def per_calendar(unit: str, limit: int, *, start: date | None = None, zone: str | ZoneInfo | None = None) -> Rate:
-    """`limit` units per calendar "day", "week", "month" or "year", counted from `start` by the clocks of `zone`."""
+    """Return a `Rate` whose count starts afresh when a calendar period turns.
+
+    Args:
+        unit: "day", "week", "month" or "year".
+        limit: How many units each period allows.
+        start: A date or datetime on which a period begins, such as a customer's billing date. By default, periods
+            begin at midnight, on Monday, or on the first of the month or year.
+        zone: The time zone whose clocks to follow, or its name. The default is UTC.
+    """
     return _rate(limit, make_calendar(unit, start, zone), None)
 
 
 def per_duration(duration: timedelta, limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units per `duration`. `burst` is the most at once, by default `limit`."""
     return Rate(limit, milliseconds=duration / timedelta(milliseconds=1), burst=burst)
 
 
 def per_sec(limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units a second. `burst` is the most at once, by default `limit`."""
     return Rate(limit, seconds=1, burst=burst)
 
 
 def per_min(limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units a minute. `burst` is the most at once, by default `limit`."""
     return Rate(limit, minutes=1, burst=burst)
 
 
 def per_hour(limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units an hour. `burst` is the most at once, by default `limit`."""
     return Rate(limit, hours=1, burst=burst)
 
 
 def per_day(limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units in 24 hours. `burst` is the most at once, by default `limit`."""
     return Rate(limit, days=1, burst=burst)
 
 
 def per_week(limit: int, burst: int | None = None) -> Rate:
+    """Return the `Rate` of `limit` units in 7 days. `burst` is the most at once, by default `limit`."""
     return Rate(limit, weeks=1, burst=burst)

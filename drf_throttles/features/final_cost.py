@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 
 def get_final_cost(self: Throttle, request: Request, response: HttpResponseBase) -> int:
-    """What the request turned out to cost; by default, what it was charged. Overriding this needs the middleware."""
+    """Return what `request` turned out to cost, given its `response`. The difference is charged or refunded.
+
+    By default it is what was charged. Overriding this needs the middleware.
+    """
     claim = claim_of(self)
     return claim.entries[0].cost if claim else self.cost if isinstance(self.cost, int) else 1
 

@@ -6,6 +6,7 @@ Each x is a percentage of the chart's width and each y is in pixels, so a chart 
 from __future__ import annotations
 
 import math
+import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
@@ -109,7 +110,7 @@ def of_spread(spread: Spread) -> Chart:
     ]
     up = [Label(0, round(floor - height_of(10**power), 1), _short(10**power)) for power in range(decades + 1)]
     marks = [
-        Label(x_of(limit), TOP + _LINE * row, label)
+        Label(x_of(limit), TOP + _LINE * row, re.split(" from | in ", label)[0])  # the title has the whole period
         for row, (limit, label) in enumerate(sorted(spread.marks.items(), reverse=True))
     ]
     title = f"Number of clients at each peak/{spread.period}"

@@ -51,7 +51,7 @@ class BaseThrottle(drf.BaseThrottle):
         wrap_own_methods(cls, BaseThrottle)
 
     def get_ident(self, request: Request) -> Any:
-        """The client's address as text; None if there is none."""
+        """Return the address of the client that sent `request`, as text; None if there is none."""
         throttle: object = self
         if not isinstance(throttle, ThrottleWithOptions):
             return client_ident(request.META, get_settings(), trust_any_header=True)
@@ -82,7 +82,23 @@ class _Decision:
 
 # BaseThrottle comes last, as it does in DRF, so that a mixin which extends it has the same place among the bases.
 class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_in=True):
-    """Set `scope` or `rate`, and override `get_identity` or `get_cache_key`."""
+    """The base of a throttle of your own. Set `scope` or `rate`, and override `get_identity` or `get_cache_key`.
+
+    Attributes:
+        scope: Names the counter, and the rate in DEFAULT_THROTTLE_RATES.
+        rate: Text, a `Rate`, a list of them, or a function of `(request, view)`. By default, the scope's rate.
+        algorithm: How to count. By default, the ALGORITHM setting.
+        cost: The units that a request takes. The default is 1.
+        methods: The HTTP methods to count, by default all. GET brings HEAD with it.
+        headers: The styles of quota header to send, or False for none. By default, the HEADERS setting.
+        on_store_error: "local", "allow", "deny" or "raise". By default, the ON_STORE_ERROR setting.
+        shadow: If true, count and report, but refuse nothing and send no headers.
+        ban_for: Seconds for which to refuse a client that exceeds the limit.
+        alert_at: Shares of the limit, such as `[0.8]`, at which to send `threshold_reached`.
+        counted_statuses: Refund a request unless its status is one of these. It needs the middleware.
+        before_auth: If true, run before authentication, with every request anonymous. It needs the middleware.
+        decision: After the check, its `Decision`; None if nothing was counted.
+    """
 
     THROTTLE_RATES: Any = RatesAttribute()
     cache: Any = CacheAttribute()
@@ -90,17 +106,19 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
     history: list[float] = HistoryAttribute()  # type: ignore[assignment]
 
     def allow_request(self, request: Request, view: APIView) -> bool:
+        """Count this `request` for `view` if there is room, and return whether it may go on."""
         return check(self, request, view)
 
     def get_identity(self, request: Request, view: APIView) -> Any:
-        """Whom to count this request against, or EXEMPTED. None counts it by address."""
+        """Return whom to count this `request` for `view` against, or EXEMPTED. None counts it by address."""
         raise NotImplementedError(".get_identity() or .get_cache_key() must be overridden")
 
     def get_cache_key(self, request: Request, view: APIView) -> str | None:
+        """Return the key to count under: `get_identity(request, view)` in `cache_format`, or None if exempted."""
         return cache_key(SimpleRateThrottle, self, request, view)
 
     def get_cost(self, request: Request, view: APIView) -> int:
-        """The units to charge: the view's `throttle_cost`, or else the class's `cost`."""
+        """Return the units to charge for `request`: the `throttle_cost` of `view`, or else the class's `cost`."""
         cost = getattr(view, "throttle_cost", None)
         if cost is not None and not is_theirs("throttle_cost", cost):
             return cost  # type: ignore[no-any-return]
@@ -109,13 +127,14 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
     get_final_cost = final_cost.get_final_cost
 
     def parse_rate(self, rate: Any) -> Pair:
+        """Return `rate` as DRF's pair: a count, and a period in seconds. A bad rate raises ImproperlyConfigured."""
         try:
             return pair_of_text(rate) if type(rate) is str else pair_of(rate)
         except ValueError as error:
             raise bad_rate(self, error) from error
 
     def throttle_success(self) -> bool:
-        """Record the request. Only a subclass calls this, since the pipeline has made its charge by then."""
+        """Record the request and return True. Only a subclass calls this: the charge has been made by then."""
         claim = claim_of(self)
         if claim is None:  # an own `allow_request` that never reaches ours keeps DRF's list
             return super().throttle_success()
@@ -124,6 +143,7 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
         return True
 
     def wait(self) -> float | None:
+        """Return the seconds until a refused request would pass, for Retry-After; None if it never can."""
         claim = claim_of(self)
         if claim is None or not claim.answers:
             return super().wait() if hasattr(self, "history") else None

@@ -31,16 +31,18 @@ else:
 
 
 def _user_or_address(self: SimpleRateThrottle, request: Request, view: APIView) -> Any:
+    """Return the primary key of the user who sent `request`, or else the address. `view` plays no part."""
     user = request.user
     return user.pk if user and user.is_authenticated else self.get_ident(request)
 
 
 class AnonRateThrottle(SimpleRateThrottle, DrfAnon, drf_throttles_built_in=True):
-    """Counts anonymous requests per address."""
+    """Counts anonymous requests per address, in the scope "anon"."""
 
     scope: str | None = "anon"
 
     def get_identity(self, request: Request, view: APIView) -> Any:
+        """Return the address that sent `request`, or EXEMPTED for a user. `view` plays no part."""
         user = request.user
         return EXEMPTED if user and user.is_authenticated else self.get_ident(request)
 
@@ -49,7 +51,7 @@ class AnonRateThrottle(SimpleRateThrottle, DrfAnon, drf_throttles_built_in=True)
 
 
 class UserRateThrottle(SimpleRateThrottle, DrfUser, drf_throttles_built_in=True):
-    """Counts per user, or per address when there is none."""
+    """Counts per user, or per address when there is none, in the scope "user"."""
 
     scope: str | None = "user"
 
@@ -60,7 +62,11 @@ class UserRateThrottle(SimpleRateThrottle, DrfUser, drf_throttles_built_in=True)
 
 
 class ScopedRateThrottle(SimpleRateThrottle, DrfScoped, drf_throttles_built_in=True):
-    """Counts per user or address, at the rate of the view's `throttle_scope`."""
+    """Counts per user or address, at the rate of the view's `throttle_scope`. A view without one is not counted.
+
+    Attributes:
+        scope_attr: The name of the view's attribute that holds the scope.
+    """
 
     scope_attr: str = "throttle_scope"
 
@@ -95,26 +101,32 @@ _OUR_SCOPED_CHECK = ScopedRateThrottle.allow_request
 
 
 class BurstRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
+    """Counts per user or address, in the scope "burst": a limit over a short period."""
+
     scope = "burst"
 
 
 class SustainedRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
+    """Counts per user or address, in the scope "sustained": a limit over a long period."""
+
     scope = "sustained"
 
 
 class CredentialRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
-    """Counts per token or API key; without one, per user or address."""
+    """Counts per token or API key, in the scope "credential"; without one, per user or address."""
 
     scope = "credential"
 
     def get_identity(self, request: Request, view: APIView) -> Any:
+        """Return what stands for `request.auth`, never the secret; else the user or address. `view` plays no part."""
         return credential_ident(request.auth) or super().get_identity(request, view)
 
 
 class GlobalRateThrottle(SimpleRateThrottle, drf_throttles_built_in=True):
-    """Counts everyone together."""
+    """Counts everyone together, in the scope "global"."""
 
     scope = "global"
 
     def get_identity(self, request: Request, view: APIView) -> Any:
+        """Return the same identity for every `request` and `view`."""
         return "all"

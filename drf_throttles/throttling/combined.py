@@ -35,7 +35,13 @@ _handed_down = attrgetter(*_HANDED_DOWN)
 
 
 class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
-    """Set `throttles`. Any other attribute set here, such as `methods`, holds for every member."""
+    """Several throttles as one: a request that any of them refuses is charged to none.
+
+    Any option of `SimpleRateThrottle` that is set here, such as `methods`, holds for every member.
+
+    Attributes:
+        throttles: The member classes.
+    """
 
     throttles: Sequence[type[drf.BaseThrottle]] = ()
 
@@ -63,6 +69,7 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
     _refusers: Sequence[drf.BaseThrottle] = ()
 
     def allow_request(self, request: Request, view: APIView) -> bool:
+        """Ask each member about this `request` for `view`, and return whether all allow it."""
         exchange, allowed = exchange_of(request), False
         try:
             allowed = self._ask_members(request, view)
@@ -95,11 +102,12 @@ class CombinedThrottle(BaseThrottle, Checked, drf_throttles_built_in=True):
 
     @property
     def decision(self) -> Decision | None:
+        """After the check, one `Decision` for the limits of all members; None if nothing was counted."""
         claims = [claim for claim in self._claims() if claim.answers]
         return summarise([limit for claim in claims for limit in claim.decision.limits]) if claims else None
 
     def wait(self) -> float | None:
-        """Until all would pass; None if one of ours never can."""
+        """Return the seconds until all members would pass; None if one of ours never can."""
         waits = [(member.wait(), claim_of(member)) for member in self._refusers]
         if any(wait is None and claim for wait, claim in waits):
             return None
@@ -139,6 +147,8 @@ _OUR_COMBINED_CHECK = CombinedThrottle.allow_request
 
 
 class BurstSustainedRateThrottle(CombinedThrottle, drf_throttles_built_in=True):
+    """`BurstRateThrottle` and `SustainedRateThrottle`, combined: what one refuses is not charged to the other."""
+
     throttles = (BurstRateThrottle, SustainedRateThrottle)
 
 

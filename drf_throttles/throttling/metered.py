@@ -30,9 +30,11 @@ class BandwidthRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     drf_throttles_meter = Meter("content-bytes", noun="bytes")
 
     def get_cost(self, request: Request, view: APIView) -> int:
+        """Return the size of the body of `request`, in bytes. `view` plays no part."""
         return min(request_body.size_of(getattr(request, "_request", request)), MAX_COUNT + 1)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        """Return the bytes in the body of `request`, plus those that were sent of `response`."""
         return super().get_final_cost(request, response) + require_middleware(exchange_of(request), self).bytes_sent
 
 
@@ -43,9 +45,11 @@ class RecordRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
     drf_throttles_meter = Meter(noun="records")
 
     def get_cost(self, request: Request, view: APIView) -> int:
+        """Return 1 for any `request` and `view`, since only the response tells the number of records."""
         return 1
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        """Return the number of records in the `response` to `request`; 0 for an error."""
         data = getattr(response, "data", {})
         if response.status_code >= 400 or data is None:
             return 0
@@ -54,7 +58,12 @@ class RecordRateThrottle(UserRateThrottle, drf_throttles_built_in=True):
 
 
 class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
-    """Allows `max_in_flight` requests at once. A slot that is never freed comes back after `lease` seconds."""
+    """Counts requests in flight, per user or address. It needs the middleware.
+
+    Attributes:
+        max_in_flight: How many are allowed at once: a count, or a function of `(request, view)` that gives one.
+        lease: Seconds after which a slot that was never freed comes back. The default is 60.
+    """
 
     scope = "concurrency"
     algorithm = "sliding_log"
@@ -64,6 +73,7 @@ class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
     drf_throttles_meter = Meter("concurrent-requests", holds_slot=True)
 
     def get_rate(self) -> Any:
+        """Return `max_in_flight` per `lease` as a rate; without `max_in_flight`, the scope's rate."""
         if self.max_in_flight is None and self.scope in self.THROTTLE_RATES:
             return super().get_rate()
         try:
@@ -75,9 +85,11 @@ class ConcurrencyThrottle(UserRateThrottle, drf_throttles_built_in=True):
         return update_wrapper(partial(_slots_by_plan, self, function), function, updated=())
 
     def get_cost(self, request: Request, view: APIView) -> int:
+        """Return the slots that `request` holds: the class's `cost`, whatever the cost of `view`."""
         return own_cost(self)
 
     def get_final_cost(self, request: Request, response: HttpResponseBase) -> int:
+        """Return 0, since `request` frees its slots when its `response` ends."""
         return 0
 
 

@@ -47,7 +47,17 @@ def test_a_suggestion_refuses_nobody(cli, write, tmp_path):
 @pytest.mark.slow
 def test_the_charts_fit_a_phone(cli, write, tmp_path):
     lines = [*BURSTS, line(200_000)]
-    cli(write(lines), "--rate", "1/s burst 100", "--rate", "60/min", "--suggest", "min", "--html", tmp_path / "a.html")
+    cli(
+        write(lines),
+        "--rate",
+        "1/s burst 100",
+        "--rate",
+        "60/min; 100/calendar day in Europe/Paris",
+        "--suggest",
+        "min",
+        "--html",
+        tmp_path / "a.html",
+    )
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=servers.program("chromium"))
         page = browser.new_page(viewport={"width": 360, "height": 740})
