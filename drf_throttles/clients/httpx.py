@@ -19,7 +19,7 @@ except ImportError:
 
 __all__ = ["throttle"]
 
-C = TypeVar("C", bound=Client | AsyncClient)
+C = TypeVar("C", bound="Client | AsyncClient")
 
 # Not HTTP/2's event: there the stream's number is chosen but not yet taken, so a wait would hand it out twice.
 SENDING = "http11.send_request_headers.started"
