@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from django.contrib import admin
@@ -10,12 +11,11 @@ from django.core.exceptions import PermissionDenied
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern, path
 from django.utils.html import format_html
-from django.utils.timesince import timeuntil
 
-from . import client_page, overrides, pages
+from . import client_page, layers, pages, search
 from .forms import OverrideForm
-from .models import Figures, Kind, Override, Overrides, now
-from .site import APP, client_url, in_full, may_change, may_view
+from .models import Figures, Kind, Override, Overrides, now, with_zone
+from .site import APP, actor, client_url, may_change, may_view, saved_in_words, with_notice
 from .targets import Target
 
 __all__ = ["register"]
@@ -29,6 +29,7 @@ class PagesAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
             self._path("", pages.overview, "figures_changelist"),
             self._path("client/", client_page.page, "client"),
             self._path("limits/", pages.limits, "limits"),
+            self._path("history/", pages.changes, "history"),
         ]
 
     def _path(self, route: str, page: Callable[[admin.AdminSite, HttpRequest], HttpResponse], name: str) -> URLPattern:
@@ -37,7 +38,7 @@ class PagesAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
                 raise PermissionDenied
             return page(self.admin_site, request)
 
-        return path(route, self.admin_site.admin_view(view), name=f"{APP}_{name}")
+        return path(route, self.admin_site.admin_view(with_notice(view)), name=f"{APP}_{name}")
 
     def get_model_perms(self, request: HttpRequest) -> dict[str, bool]:
         return {"add": False, "change": False, "delete": False, "view": may_view(request)}
@@ -77,11 +78,25 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     def ends(self, override: Override) -> str:
         if override.expires is None:
             return "never"
-        return f"in {timeuntil(override.expires, now())}" if override.expires > now() else "ended"
+        return f"{'ended ' if override.has_ended else ''}{with_zone(override.expires)}"
 
     def usage(self, override: Override) -> str:
         url = client_url(self.admin_site, Target(override.kind, override.target), override.scope)
         return "" if override.kind == Kind.EVERYONE else format_html('<a href="{}">Usage</a>', url)
+
+    def get_urls(self) -> list[URLPattern]:
+        patterns = super().get_urls()
+        for pattern in patterns:
+            pattern.callback = with_notice(pattern.callback)
+        return patterns
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:
+        """Also those that apply to the client without naming it, such as a wider network's."""
+        found, has_duplicates = super().get_search_results(request, queryset, search_term)
+        if text := search_term.strip():
+            with suppress(ValueError):
+                found |= queryset.filter(pk__in=[row.pk for row in search.overrides_for(text, search.client_for(text))])
+        return found, has_duplicates
 
     # One permission covers every kind of change.
     def has_add_permission(self, request: HttpRequest) -> bool:
@@ -102,11 +117,18 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
         form.request = request
         return form
 
-    def save_model(self, request: HttpRequest, obj: Override, form: object, change: bool) -> None:
-        overrides.put(obj)
+    def save_model(self, request: HttpRequest, obj: Override, form: Any, change: bool) -> None:
+        form.replaced = layers.put(obj, actor(request))
+
+    def delete_model(self, request: HttpRequest, obj: Override) -> None:
+        layers.remove([obj], actor(request))
+
+    def delete_queryset(self, request: HttpRequest, queryset: Any) -> None:
+        layers.remove(queryset, actor(request))
 
     def construct_change_message(self, request: HttpRequest, form: Any, formsets: object, add: bool = False) -> Any:
-        return in_full(form.instance)
+        """In place of the names of the fields that changed."""
+        return saved_in_words(form.instance, form.replaced)
 
 
 def register(site: admin.AdminSite) -> None:

@@ -1,79 +1,116 @@
-"""The page of one client, and its buttons."""
+"""The page of one client."""
 
 from __future__ import annotations
 
-import math
-from contextlib import suppress
-from datetime import timedelta
 from typing import Any, NamedTuple
 
 from django.apps import apps
 from django.contrib import messages
 from django.contrib.admin import AdminSite
-from django.contrib.admin.models import ADDITION, CHANGE, DELETION
 from django.core.exceptions import PermissionDenied
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
-from django.utils.timesince import timeuntil
 
-from ..engine.decision import Decision, answer_of
-from ..engine.records import RESET, Barred
+from ..conf import get_settings
 from ..features.overrides import Action
-from . import overrides
-from .forms import SPANS, ActionForm, blocks_operator
+from ..inspection.description import rates_in_words, shared_notes
+from . import health, refusals, search
+from .buttons import Client, Unconfirmed, is_own, press
+from .gauges import Gauge, gauge_of
 from .live import console
-from .models import Kind, Override, now
-from .scopes import known_scopes, scope_named
-from .site import APP, client_url, in_full, log, may_change, render
-from .standing import Standing, overrides_on, standings
-from .targets import Target, identity_target, network_target, user_named, user_target, users_by_key
+from .models import Kind, Override
+from .overrides import BadInput
+from .questions import why_unmatched
+from .scopes import Scope, known_scopes, scope_named
+from .site import APP, client_url, may_change, page_of, render, warn_of
+from .standing import Standing, present_rates, sharers, standings
+from .targets import Target, identity_target, user_target, users_by_key
 
 
-class Gauge(NamedTuple):
-    limit: Decision
-    share: str  # used, in percent
-    state: str
-    wait: str  # until there is more
+class Usage(NamedTuple):
+    """One scope's row."""
+
+    standing: Standing
+    gauges: list[Gauge]
+    notes: list[str]
+    shared_by: str
+
+
+class RateField(NamedTuple):
+    """One scope's form for a new rate."""
+
+    scope: str
+    present: str  # in words
+    value: str
+    error: str
 
 
 def page(site: AdminSite, request: HttpRequest) -> HttpResponse:
     try:
-        target, scope = _client(request)
+        client = _client(request)
     except ValueError as error:
         messages.error(request, str(error))
         return HttpResponseRedirect(reverse(f"admin:{APP}_figures_changelist", current_app=site.name))
-    url = client_url(site, target, scope or "")
+    target, scope, typed = client
+    # It keeps a network as it was typed, so that the buttons can ask about the difference.
+    url = client_url(site, target._replace(text=typed) if target.kind == Kind.NETWORK else target, scope or "")
+    rate_error = ""
     if request.method == "POST":
         if not may_change(request):
             raise PermissionDenied
-        form = ActionForm(request.POST)
         try:
-            if not form.is_valid():
-                raise ValueError("That is not something that this page can do.")
-            if unconfirmed := _act(request, target, scope, form.cleaned_data):
-                return render(site, request, "confirm", "Block yourself?", override=unconfirmed, url=url)
+            press(request, client)
             return HttpResponseRedirect(url)
+        except Unconfirmed as asked:
+            return render(site, request, "confirm", "Are you sure?", asked=asked, url=url)
         except ValueError as error:
-            messages.error(request, str(error))
+            rate_error = str(error) if isinstance(error, BadInput) and error.field == "rate" else ""
+            messages.error(request, "The rate was not set. Please correct it below." if rate_error else str(error))
+    title = f"User {target}" if target.kind == Kind.USER else f"{target} in {scope}" if scope else str(target)
+    return render(site, request, "client", title, url=url, **_contents(request, client, rate_error))
+
+
+def _contents(request: HttpRequest, client: Client, rate_error: str) -> dict[str, Any]:
+    target, scope, typed = client
     console.catch_up()
-    in_force = overrides_on(target, scope)
-    blocked = {override.scope for override in in_force if override.action == Action.BLOCK.value}
-    usage = [(each, [_gauge(limit, each, blocked) for limit in each.limits]) for each in standings(target, scope)]
-    usage.sort(key=lambda row: (not any(limit.used for limit in row[0].limits), bool(row[0].problem)))
-    rates = {name: each.rate for name, each in known_scopes().items()}
-    rates |= {each.scope: "; ".join(str(limit.rate) for limit in each.limits) for each, gauges in usage if gauges}
-    return render(
-        site,
-        request,
-        "client",
-        f"User {target}" if target.kind == Kind.USER else f"{target} in {scope}" if scope else str(target),
-        url=url,
-        usage=usage,
-        sections=_sections(request, target, scope),
-        overrides=[(override, _is_own(override, target)) for override in in_force],
-        scopes=[(name, f"{name}: {rate}") for name, rate in rates.items() if scope in (None, name)],
-        chosen=request.POST.get("scope") or (usage[0][0].scope if usage else None),
-    )
+    scopes = {name: each for name, each in known_scopes().items() if scope in (None, name)}
+    stores = health.of_stores(scopes.values())
+    warn_of(request, stores)
+    in_force = search.overrides_for(typed, target, scope)
+    usage = [_usage(client, each, scopes[each.scope], in_force) for each in standings(target, scope)]
+    usage.sort(key=lambda row: (not any(limit.used for limit in row.standing.limits), bool(row.standing.problem)))
+    found = {row.standing.scope: row.standing for row in usage}
+    record = refusals.record_of(target, scope) if get_settings().TOP_CLIENTS else None
+    return {
+        "overrides": [(override, is_own(override, target)) for override in in_force],
+        "usage": usage,
+        "is_per_process": any(store.per_process for store in stores),
+        "rate_fields": [
+            _rate_field(request, scopes[name], found.get(name), in_force, rate_error)
+            for name in {**found, **scopes}
+            if scopes[name].spelling or not why_unmatched(target, Action.RATE, scopes[name])
+        ],
+        "record": record,
+        "refusals": page_of(record.lines if record else [], request),
+        "sections": _sections(request, target, scope),
+    }
+
+
+def _usage(client: Client, standing: Standing, scope: Scope, in_force: list[Override]) -> Usage:
+    described = scope.described
+    is_blocked = any(each.action == Action.BLOCK.value and each.scope in ("", scope.name) for each in in_force)
+    gauges = [gauge_of(limit, described, is_blocked) for limit in standing.limits]
+    return Usage(standing, gauges, shared_notes(described), sharers(client.target, scope, standing.counted_as))
+
+
+def _rate_field(
+    request: HttpRequest, scope: Scope, standing: Standing | None, in_force: list[Override], error: str
+) -> RateField:
+    rates = present_rates(scope, standing.limits if standing else [], in_force)
+    present = scope.rate if rates is None else rates_in_words(rates, scope.throttles[0].drf_throttles_meter)
+    if error and request.POST.get("scope") == scope.name:
+        return RateField(scope.name, present, request.POST.get("rate", ""), error)
+    return RateField(scope.name, present, "; ".join(map(str, rates or ())), "")
 
 
 def _sections(request: HttpRequest, target: Target, scope: str | None) -> list[str]:
@@ -86,81 +123,17 @@ def _sections(request: HttpRequest, target: Target, scope: str | None) -> list[s
     return [hook(request, target.kind, target.text, scope) for hook in hooks if hook]
 
 
-def _client(request: HttpRequest) -> tuple[Target, str | None]:
-    """The client that the address names, and its scope if it is an identity."""
+def _client(request: HttpRequest) -> Client:
+    """The client that the address names."""
     kind, text = request.GET.get("kind"), request.GET.get("target", "")
     if "\0" in text:
         raise ValueError("No client has such a name.")
     if kind == Kind.IDENTITY:
         scope = scope_named(request.GET.get("scope"))
-        return identity_target(text, scope), scope.name
+        return Client(identity_target(text, scope), scope.name, text)
     text = text.strip()
     if kind != Kind.USER:
-        with suppress(ValueError):
-            return network_target(text), None
-        with suppress(ValueError):
-            return user_target(user_named(text)), None
+        return Client(search.client_for(text), None, text)
     for user in users_by_key([text]).values():
-        return user_target(user), None
-    raise ValueError(f"“{text[:100]}” is not an address, a network, or a user's name or primary key.")
-
-
-def _act(request: HttpRequest, target: Target, scope: str | None, given: dict[str, Any]) -> Override | None:
-    """Returns a block that the operator must first confirm."""
-    if given["reset"]:
-        _reset(request, target, scope or (None if given["reset"] == "*" else given["reset"]))
-    elif given["lift"] is not None:
-        for old in (each for each in overrides_on(target, scope) if each.pk == given["lift"] and _is_own(each, target)):
-            log(request, DELETION, old, f"Lifted: {old}.")
-            old.delete()
-            messages.success(request, f"Lifted: {old}.")
-    elif given["block"]:
-        new = overrides.draft(Action.BLOCK, target, scope, SPANS[given["block"]], given["reason"])
-        if blocks_operator(new, request) and not given["confirm"]:
-            return new
-        _put(request, new)
-    else:
-        where = scope or given["scope"]
-        who = users_by_key([target.text]).get(target.text) if target.kind == Kind.USER else target
-        _put(
-            request, overrides.draft(Action.RATE, who, where, SPANS.get(given["span"]), given["reason"], given["rate"])
-        )
-    return None
-
-
-def _is_own(override: Override, target: Target) -> bool:
-    """Rather than a wider network's or everyone's, which are not to be lifted in passing."""
-    return override.kind in (Kind.USER, Kind.IDENTITY) or override.target == target.text
-
-
-def _put(request: HttpRequest, new: Override) -> None:
-    overrides.put(new)
-    log(request, ADDITION, new, in_full(new))
-    messages.success(request, f"Saved: {in_full(new)}")
-
-
-def _reset(request: HttpRequest, target: Target, scope: str | None) -> None:
-    found = standings(target, scope, RESET)
-    for failed in (each for each in found if each.problem):
-        messages.warning(request, f"Scope {failed.scope} was not reset. {failed.problem}")
-    if done := [each.scope for each in found if not each.problem]:
-        text = f"Reset {target} in {', '.join(done)}."
-        log(request, CHANGE, text, text)
-        messages.success(request, text)
-
-
-def _gauge(limit: Decision, standing: Standing, blocked: set[str]) -> Gauge:
-    state = "" if limit.allowed else "At its limit"
-    if isinstance(answer_of(limit), Barred):
-        state = "Blocked" if blocked & {"", standing.scope} else "Banned"
-    wait = limit.reset_after if limit.allowed else limit.retry_after
-    share = min(limit.used / limit.limit, 1) if limit.limit else 1
-    words = _in_words(wait) if wait and (limit.used or state) else ""
-    return Gauge(limit, f"{max(share * 100, 1) if share else 0:.1f}", state, words)
-
-
-def _in_words(seconds: float) -> str:
-    if seconds <= 120:
-        return f"{math.ceil(seconds)} s"
-    start = now()
-    return timeuntil(start + timedelta(minutes=round(seconds / 60)), start)
+        return Client(user_target(user), None, text)
+    raise ValueError(f"No user has the primary key “{text[:100]}”.")

@@ -82,20 +82,36 @@ def history(span: int, step: int) -> dict[str, list[Bar]]:
 
 
 def top(span: int, count: int, scope: str | None = None) -> tuple[list[Heavy], list[Heavy]]:
-    """The heaviest clients, and the most refused."""
-    if not get_settings().TOP_CLIENTS:
-        return [], []
-    requests, refused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
-    for name, *lists in _rows(span, scope).values_list("scope", "heaviest", "most_refused"):
-        for total, stored in zip((requests, refused), lists, strict=True):
-            for identity, seen in Sketch(ROOM, stored).counts().items():
-                total[name, identity] += seen
-    requests |= refused  # a client may have stayed in only the one list
+    """The heaviest clients, and the most refused. A client comes once for each of its scopes."""
+    requests, refused = _totals(span, scope)
     heaviest, most_refused = (
         [Heavy(*client, requests[client], refused[client]) for client, _ in total.most_common(count)]
         for total in (requests, refused)
     )
     return heaviest, most_refused
+
+
+def top_in_all_scopes(span: int, count: int, scope: str | None = None) -> list[Heavy]:
+    """Every scope's figures for the identities that are heaviest or most refused when their scopes are added up."""
+    requests, refused = _totals(span, scope)
+    wanted: set[str] = set()
+    for total in requests, refused:
+        sums = Counter[str]()
+        for (_, identity), seen in total.items():
+            sums[identity] += seen
+        wanted.update(identity for identity, _ in sums.most_common(count))
+    return [Heavy(*client, seen, refused[client]) for client, seen in requests.most_common() if client[1] in wanted]
+
+
+def _totals(span: int, scope: str | None) -> tuple[Counter[tuple[str, str]], Counter[tuple[str, str]]]:
+    """The requests and the refusals of each scope and identity."""
+    requests, refused = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    rows = _rows(span, scope).values_list("scope", "heaviest", "most_refused") if get_settings().TOP_CLIENTS else ()
+    for name, *lists in rows:
+        for total, stored in zip((requests, refused), lists, strict=True):
+            for identity, seen in Sketch(ROOM, stored).counts().items():
+                total[name, identity] += seen
+    return requests | refused, refused  # a client may have stayed in only the one list
 
 
 def has_listed(identity: str, scope: str) -> bool:

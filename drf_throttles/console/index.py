@@ -52,7 +52,8 @@ class Index:
 
     def put(self, kind: str, target: str, overrides: list[Override]) -> None:
         """Replace all of a target's, and `publish` afterwards."""
-        found = sorted(overrides, key=lambda override: not override.scope)
+        # One scope comes before all. Then comes the newest layer, which is the one that ends first.
+        found = sorted(overrides, key=lambda override: (not override.scope, override.until or math.inf))
         if kind == Kind.USER:
             _put(self._users, target, found)
         elif kind == Kind.NETWORK:

@@ -14,19 +14,22 @@ from datetime import timedelta
 from django.core.exceptions import SynchronousOnlyOperation
 from django.db import Error, connections, transaction
 
-from ..conf import get_settings
 from ..features import overrides as hook
+from ..pipeline.records import Claim
 from ..pipeline.throttle import Throttle
+from ..stores.runtime.database_connections import leave_the_pool
 from ..stores.runtime.forks import after_fork, fork_safe_lock
-from . import figures
+from . import figures, refusals
 from .mirror import Mirror
 from .models import Override, changed, changing, database, now
 from .tally import Tally
 
-POLL_EVERY, SHARE_EVERY = 1.0, 10.0  # seconds
+POLL_EVERY = 1.0  # seconds
+SHARE_EVERY = 9.0  # which leaves a second for the saving, so that nothing waits more than ten
 PATIENCE = 0.25  # for a word from the database, on a process's first request
 LONG_PATIENCE = 2.0  # for an operator
 ENDED_KEPT = timedelta(days=1)
+_SERVED = ("allowed", "shadow_refused")
 
 logger = logging.getLogger("drf_throttles")
 
@@ -74,6 +77,7 @@ class Chore:
 
     def _try(self) -> None:
         try:
+            leave_the_pool(database())  # or this thread would keep one of the project's pooled connections for good
             self._work()
         except Exception as error:  # whatever it is, the thread must live to try again
             if not self._failing:
@@ -87,7 +91,7 @@ class Chore:
 
 class LiveConsole:
     def __init__(self) -> None:
-        self.mirror, self.tally = Mirror(), Tally()
+        self.mirror, self.tally, self.notebook = Mirror(), Tally(), refusals.Notebook()
         self._polling = Chore(self._poll, POLL_EVERY, "The rate limit overrides cannot be read, so the last known hold")
         self._sharing = Chore(self._share, SHARE_EVERY, "The rate limit figures cannot be saved")
         self._is_current = False  # the threads are at work
@@ -102,9 +106,11 @@ class LiveConsole:
         index = self.mirror.index
         return None if index.is_empty else index.override_for(throttle, request, key)
 
-    def record(self, scope: str | None, identity: str, outcome: str) -> None:
-        refused = outcome == "refused" or outcome == "unavailable"
-        self.tally.add(str(scope or ""), identity if get_settings().TOP_CLIENTS else None, refused)
+    def record(self, claim: Claim, identity: str, outcome: str) -> None:
+        keeps_clients = claim.plan.settings.TOP_CLIENTS
+        self.tally.add(str(claim.scope or ""), identity if keeps_clients else None, outcome not in _SERVED)
+        if keeps_clients and outcome != "allowed":
+            self.notebook.add(claim, identity, outcome)
 
     def catch_up(self, patience: float = LONG_PATIENCE) -> None:
         """Read the latest changes now. Gives up when the database has been silent for `patience` seconds."""
@@ -143,8 +149,11 @@ class LiveConsole:
         self.mirror.refresh()
 
     def _share(self) -> None:
-        figures.share(self.tally.take())
+        scopes, notes = self.tally.take(), self.notebook.take()
+        figures.share(scopes)
+        refusals.save(notes)
         figures.delete_old()
+        refusals.delete_old()
         delete_ended()
         connections.close_all()
 

@@ -20,6 +20,7 @@ from ..features.overrides import Action, override_clock
 
 MAX_SCOPE = 200
 MAX_TARGET = 200
+MAX_TEXT = 200
 CHANGES_KEPT = 10_000
 
 changed = Signal()  # in the process that makes a change, before it is committed
@@ -38,6 +39,12 @@ def as_stored(moment: datetime) -> datetime:
 
 def now() -> datetime:
     return as_stored(datetime.fromtimestamp(override_clock() / MICROS, zones.utc))
+
+
+def with_zone(moment: datetime, pattern: str = "%Y-%m-%d %H:%M:%S") -> str:
+    """A stored time as the operator's clock shows it, with the name of the zone."""
+    aware = moment if timezone.is_aware(moment) else timezone.make_aware(moment, timezone.get_default_timezone())
+    return timezone.localtime(aware).strftime(f"{pattern} %Z")
 
 
 class Kind(models.TextChoices):
@@ -78,7 +85,7 @@ class Override(models.Model):
 
     class Meta:
         default_permissions = ("view", "change")
-        constraints = [models.UniqueConstraint(fields=["target", "kind", "scope", "action"], name="one_override_each")]
+        indexes = [models.Index(fields=["target"], name="throttles_override_target")]
 
     def __str__(self) -> str:
         what = f"{self.rate} for" if self.action == Action.RATE.value else self.action.capitalize()
@@ -88,19 +95,26 @@ class Override(models.Model):
         with transaction.atomic(database()):  # with its entry among the changes
             super().save(*args, **kwargs)
 
-    def validate_constraints(self, exclude: object = None) -> None:
-        """A form need not refuse a second of a kind, since `overrides.put` replaces the first."""
-
     @property
     def who(self) -> str:
         return f"user {self.name or self.target}" if self.kind == Kind.USER else self.target or "everyone"
 
     @property
     def end(self) -> str:
-        if self.expires is None:
-            return "with no end"
-        moment = timezone.localtime(self.expires) if timezone.is_aware(self.expires) else self.expires
-        return f"until {moment:%Y-%m-%d %H:%M:%S %Z}".rstrip()
+        return "with no end" if self.expires is None else f"until {with_zone(self.expires)}"
+
+    @property
+    def terms(self) -> str:
+        """Its end and its reason, which are lost with it."""
+        return f"{self.end}. Reason: {self.reason}" if self.reason else f"{self.end}."
+
+    @property
+    def in_full(self) -> str:
+        return f"{self}, {self.terms}"
+
+    @property
+    def has_ended(self) -> bool:
+        return self.expires is not None and self.expires <= now()
 
 
 class Change(models.Model):
@@ -131,6 +145,40 @@ class Figures(models.Model):
         constraints = [models.UniqueConstraint(fields=["start", "scope"], name="one_row_of_figures_each")]
 
 
+class Deed(models.Model):
+    """One line of the history. The admin's own log would not do: it needs a user, and a command has none."""
+
+    time = models.DateTimeField()
+    actor = models.CharField(max_length=MAX_TARGET)
+    text = models.TextField()
+    terms = models.TextField(blank=True)
+
+    class Meta:
+        default_permissions = ()
+
+    @property
+    def when(self) -> str:
+        return with_zone(self.time)
+
+
+class Refusal(models.Model):
+    """One client's refusals for one cause, in one scope and minute."""
+
+    key = models.CharField(max_length=32, unique=True)  # in hex, which no database's collation can confuse
+    minute = models.BigIntegerField(db_index=True)
+    scope = models.CharField(max_length=MAX_SCOPE, blank=True)
+    identity = models.CharField(max_length=MAX_TARGET, blank=True, db_index=True)
+    user = models.CharField(max_length=MAX_TARGET, blank=True, db_index=True)
+    address = models.CharField(max_length=MAX_TARGET, blank=True, db_index=True)
+    cause = models.CharField(max_length=16)
+    limit = models.CharField(max_length=MAX_TEXT, blank=True)
+    route = models.CharField(max_length=MAX_TEXT, blank=True)
+    count = models.BigIntegerField(default=0)
+
+    class Meta:
+        default_permissions = ()
+
+
 @contextmanager
 def changing(kind: str = "", target: str = "") -> Iterator[None]:
     """A transaction in which to change a target's overrides. Other writers wait for its end."""
@@ -158,5 +206,5 @@ def _note(kind: str, target: str) -> None:
 def _note_row(instance: Override, **kwargs: object) -> None:
     _note(instance.kind, instance.target)
     stored = Override.objects.using(database()).filter(pk=instance.pk)
-    for kind, target in stored.exclude(kind=instance.kind, target=instance.target).values_list("kind", "target"):
+    for kind, target in set(stored.values_list("kind", "target")) - {(instance.kind, instance.target)}:
         _note(kind, target)

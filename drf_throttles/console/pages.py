@@ -1,4 +1,4 @@
-"""The Overview and Limits pages."""
+"""The Overview, Limits and History pages."""
 
 from __future__ import annotations
 
@@ -10,18 +10,21 @@ from django.http import HttpRequest, HttpResponse
 from ..conf import get_settings
 from ..features.overrides import Action
 from ..inspection.listing import by_limits, listed_routes, plain_folders
-from . import figures, health
+from . import figures, health, history
 from .chart import chart_of
 from .models import Kind, Override, database
-from .site import client_url, history, render
+from .scopes import known_scopes
+from .site import client_url, page_of, render, warn_of
 from .targets import Target, targets_of
 
 LISTED, LISTED_IN_SCOPE = 10, 50  # clients in a table
 
 
 class Row(NamedTuple):
-    client: figures.Heavy
     target: Target
+    scopes: list[str]
+    requests: int
+    refused: int
     url: str
     is_blocked: bool
 
@@ -32,7 +35,11 @@ def overview(site: AdminSite, request: HttpRequest) -> HttpResponse:
     bars = figures.history(span, step)
     scope = request.GET.get("scope") if request.GET.get("scope") in bars else None
     count = LISTED if scope is None else LISTED_IN_SCOPE
-    heaviest, most_refused = (_rows(site, clients)[:count] for clients in figures.top(span, 10 * LISTED, scope))
+    rows = _rows(site, figures.top_in_all_scopes(span, 10 * LISTED, scope))
+    heaviest = sorted(rows, key=lambda row: -row.requests)[:count]
+    most_refused = sorted((row for row in rows if row.refused), key=lambda row: -row.refused)[:count]
+    stores = health.of_stores(known_scopes().values())
+    warn_of(request, stores)
     charts = [chart_of(name, series) for name, series in bars.items() if scope in (None, name)]
     return render(
         site,
@@ -44,28 +51,31 @@ def overview(site: AdminSite, request: HttpRequest) -> HttpResponse:
         charts=sorted((chart for chart in charts if chart.peak), key=lambda chart: -chart.allowed - chart.refused),
         tables={"Heaviest clients": heaviest, "Most refused": most_refused},
         keeps_clients=get_settings().TOP_CLIENTS,
-        stores=health.of_stores(),
-        history=history()[:LISTED],
+        stores=stores,
+        deeds=history.newest_first()[:LISTED],
     )
 
 
 def _rows(site: AdminSite, clients: list[figures.Heavy]) -> list[Row]:
-    """Each client once, in the scope where it ranks highest."""
-    first: dict[Target, figures.Heavy] = {}
+    """Each client once, with its scopes added up. The same identity in another scope is another client."""
+    grouped: dict[tuple[Target, str], list[figures.Heavy]] = {}
     for client, target in zip(clients, targets_of(clients), strict=True):
-        first.setdefault(target, client)
+        grouped.setdefault((target, client.scope if target.kind == Kind.IDENTITY else ""), []).append(client)
     blocks = Override.objects.using(database()).in_force().filter(action=Action.BLOCK.value)
-    blocked = set(blocks.filter(target__in=[each.text for each in first]).values_list("kind", "target", "scope"))
-    return [
-        Row(
-            client,
-            target,
-            # With no scope to look in, an identity has no page.
-            client_url(site, target, client.scope) if client.scope or target.kind != Kind.IDENTITY else "",
-            any((target.kind, target.text, scope) in blocked for scope in ("", client.scope)),
-        )
-        for target, client in first.items()
-    ]
+    blocked = set(blocks.filter(target__in=[each.text for each, _ in grouped]).values_list("kind", "target", "scope"))
+    rows = []
+    for (target, own_scope), parts in grouped.items():
+        scopes = sorted({part.scope for part in parts})
+        # With no scope to look in, an identity has no page.
+        url = client_url(site, target, own_scope) if own_scope or target.kind != Kind.IDENTITY else ""
+        is_blocked = any((target.kind, target.text, scope) in blocked for scope in ("", *scopes))
+        requests, refused = sum(part.requests for part in parts), sum(part.refused for part in parts)
+        rows.append(Row(target, scopes, requests, refused, url, is_blocked))
+    return rows
+
+
+def changes(site: AdminSite, request: HttpRequest) -> HttpResponse:
+    return render(site, request, "history", "History", deeds=page_of(history.newest_first(), request))
 
 
 def limits(site: AdminSite, request: HttpRequest) -> HttpResponse:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
+
+from django.core.exceptions import ImproperlyConfigured
 
 from ..compat.built_in import overrides
 from ..engine.rates import parse_rates
 from ..engine.rules import has_calendar, rates_of, rules_of
 from ..features.overrides import Override
 from ..inspection import routes
-from ..inspection.description import describe
+from ..inspection.description import Description, describe
 from ..pipeline.plan import plan_of
 from ..pipeline.throttle import Throttle
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.classes import AnonRateThrottle, ScopedRateThrottle, UserRateThrottle
+from ..throttling.classes import AnonRateThrottle, GlobalRateThrottle, ScopedRateThrottle, UserRateThrottle
 from .models import MAX_SCOPE
 
 
@@ -24,8 +27,26 @@ class Scope(NamedTuple):
     throttles: list[SimpleRateThrottle]
 
     @property
+    def described(self) -> list[Description]:
+        return list(map(describe, self.throttles))
+
+    @property
     def rate(self) -> str:
-        return " and ".join(dict.fromkeys(describe(throttle).limit for throttle in self.throttles))
+        return " and ".join(dict.fromkeys(each.limit for each in self.described))
+
+    @property
+    def counts_everyone(self) -> bool:
+        return any(type(throttle).get_identity is GlobalRateThrottle.get_identity for throttle in self.throttles)
+
+    @property
+    def sees_users(self) -> bool:
+        """False where a request is counted only while it is anonymous."""
+        return not all(
+            (isinstance(throttle, AnonRateThrottle) and counts_users(type(throttle)))
+            or plan_of(throttle).options["before_auth"]
+            or throttle.drf_throttles_meter.guards_login
+            for throttle in self.throttles
+        )
 
     @property
     def counts_users(self) -> bool:
@@ -44,6 +65,13 @@ class Scope(NamedTuple):
         """Where the scope counts account names: the name that is counted, for a user or a name as typed."""
         return next(filter(None, (throttle.drf_throttles_meter.spelling for throttle in self.throttles)), None)
 
+    def login_names(self, who: object) -> list[str]:
+        """Every identity under which this scope may count a user's logins; none if it does not count names."""
+        meters = [throttle.drf_throttles_meter for throttle in self.throttles]
+        names = [meter.spelling(who) for meter in meters if meter.spelling]
+        names += [account for meter in meters if meter.accounts for account in meter.accounts(who)]
+        return list(dict.fromkeys(names))
+
 
 def known_scopes() -> dict[str, Scope]:
     """Those of the routes, then those that may be chosen per request."""
@@ -58,7 +86,9 @@ def known_scopes() -> dict[str, Scope]:
     for cls in routes.subclasses(SimpleRateThrottle):
         usable = isinstance(cls.scope, str) and (getattr(cls, "rate", None) or cls.scope in rates)
         if usable and cls.scope not in routed:
-            found.setdefault(str(cls.scope), {})[cls] = object.__new__(cls)
+            with suppress(ImproperlyConfigured):  # a broken class that no route uses must not take the pages down
+                plan_of(unrouted := object.__new__(cls))
+                found.setdefault(str(cls.scope), {})[cls] = unrouted
     for name in rates.keys() - found.keys():
         scoped = object.__new__(ScopedRateThrottle)
         scoped.scope, found[name] = name, {ScopedRateThrottle: scoped}

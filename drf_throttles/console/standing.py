@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import ipaddress
 import logging
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from django.db.models import Q
-from django.http import HttpRequest
-from rest_framework.views import APIView
-
+from ..compat.built_in import overrides
 from ..conf import get_settings
 from ..engine.addresses import counted_as
 from ..engine.decision import Decision
 from ..engine.errors import StoreUnavailable
+from ..engine.rates import Rate
 from ..engine.records import PEEK, RESET, Mode
+from ..engine.rules import rates_of
+from ..features.overrides import Action
 from ..inspection import operations
-from ..inspection.usage import Peek, limits_in
-from ..pipeline.check import check_all
+from ..inspection.usage import limits_in
 from ..pipeline.keys import key_of, shown_identity
-from ..pipeline.records import Claim, attach
 from ..pipeline.settle import reset_counters
-from ..plain_views.stand_ins import as_drf_request
 from ..throttling.base import SimpleRateThrottle
-from ..throttling.classes import GlobalRateThrottle
+from ..throttling.classes import CredentialRateThrottle
+from . import health
+from .made_up import claims_of
 from .models import Kind, Override, database
 from .scopes import Scope, known_scopes
-from .targets import Target, is_digest, network_target, users_by_key
+from .targets import Target, is_digest, login_names_of, networks_around, users_by_key
+
+STORE_DOWN = "The store is down."
+UNTOLD = "Only a real request can tell whom it counts and at what rate, so its use cannot be told from here."
 
 logger = logging.getLogger("drf_throttles")
 
@@ -53,18 +56,27 @@ def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Stan
                 found.append(_of_identity(each, target.text, mode))
             elif each.spelling:
                 found += [Standing(each.name, _by_name(each, user, mode))] if user else []
-            elif each.keeps_secrets or each.guards_login:  # these run before anyone is a user
+            elif each.guards_login:  # these run before anyone is a user
                 counts_it = address and not each.throttles[0].drf_throttles_meter.secret
                 found += [Standing(each.name, _by_name(each, address, mode))] if counts_it else []
-            elif user or address:
+            elif (user or address) and get_settings().ENABLED:
                 found.append(_as_if_asking(each, target, user, address, mode))
-        except StoreUnavailable:
-            found.append(Standing(each.name, [], problem="The store is down."))
         except Exception as error:  # the project's hooks may want anything of a request
             logger.debug("The console could not look into scope %r.", each.name, exc_info=True)
-            problem = f"Only a real request can tell: its class or rate function raised {type(error).__name__}."
-            found.append(Standing(each.name, [], problem=problem))
+            is_down = isinstance(error, StoreUnavailable) or any(store.error for store in health.of_stores([each]))
+            found.append(Standing(each.name, [], problem=STORE_DOWN if is_down else UNTOLD))
     return [standing for standing in found if standing.limits or standing.problem]
+
+
+def sharers(target: Target, scope: Scope, counted_as: str = "") -> str:
+    """Who else may use the counter that stands for this client in the scope, in words; "" for nobody."""
+    if scope.counts_everyone:
+        return "everyone"
+    # A digest stands for a credential or an account, which is one client's.
+    if target.kind == Kind.IDENTITY and not scope.guards_login and not is_digest(target.text, scope.name):
+        is_own = scope.counts_users or all(isinstance(each, CredentialRateThrottle) for each in scope.throttles)
+        counted_as = "" if is_own else target.text
+    return f"everyone who is counted as {counted_as}" if counted_as else ""
 
 
 def _counted_address(target: Target) -> str | None:
@@ -92,43 +104,49 @@ def _of_identity(scope: Scope, identity: str, mode: Mode) -> Standing:
     if is_digest(identity, scope.name) and not any(limit.used for limit in _by_name(scope, identity, PEEK)):
         problem = "A digest does not lead to the counter. Give the identity itself to `manage.py throttles show`."
         return Standing(scope.name, [], problem=problem)
+    if any(overrides(type(throttle), "get_cache_key") for throttle in scope.throttles):
+        # It may not follow its cache_format, and then the identity is the whole key. Only use shows which it is.
+        for who, key in (identity, None), (None, identity):
+            if any(limit.used for limit in _by_name(scope, who, PEEK, key)):
+                return Standing(scope.name, _by_name(scope, who, mode, key))
+        return Standing(scope.name, [], problem=UNTOLD)
     return Standing(scope.name, _by_name(scope, identity, mode))
 
 
 def _as_if_asking(scope: Scope, target: Target, user: Any, address: str | None, mode: Mode) -> Standing:
-    """Put a made-up request to the classes, so that their own hooks and rate functions answer."""
-    claims = [claim for claim in _claims(scope, user, address) if shown_identity(claim) != "None"]
+    claims = claims_of(Scope(scope.name, _truthful(scope.throttles)), user, address)
     for claim in claims if mode is RESET else ():
         reset_counters(claim)
-    others = {shown_identity(claim) for claim in claims} - {target.text}
+    own = {target.text, address and counted_as(address, get_settings().IPV6_PREFIX)}
+    others = {identity for identity in map(shown_identity, claims) if identity not in own}
     return Standing(scope.name, limits_in(claims), ", ".join(sorted(others)))
 
 
-def _claims(scope: Scope, user: Any, address: str | None) -> list[Claim]:
-    plain, exchange = HttpRequest(), Peek()
-    plain.method, plain.META, plain.user = "GET", {"REMOTE_ADDR": address}, user
-    attach(plain, exchange)
-    request = as_drf_request(plain)
-    view = APIView(request=request, args=(), kwargs={})
-    throttles = [throttle for throttle in scope.throttles if not isinstance(throttle, GlobalRateThrottle)]
-    for throttle in _truthful(throttles):
-        throttle.__init__()  # type: ignore[misc]
-        vars(view)[getattr(throttle, "scope_attr", "throttle_scope")] = scope.name
-    if throttles:
-        check_all(throttles, request, view)
-    return list(exchange.claims)
-
-
 def overrides_on(target: Target, scope: str | None) -> list[Override]:
-    """Its own, those of the networks around it, and everyone's."""
-    wanted = Q(kind=target.kind, target=target.text) | Q(kind=Kind.EVERYONE, target="")
+    """Its own, those of the networks around it, and everyone's. Blocks come first, and then whichever wins."""
+    places = [(target.kind, target.text)]
     if target.kind == Kind.NETWORK:
-        network = ipaddress.ip_network(target.text)
-        around = [network_target(str(network.supernet(new_prefix=size))).text for size in range(network.prefixlen)]
-        wanted |= Q(kind=Kind.NETWORK, target__in=around)
+        places += [(Kind.NETWORK, network) for network in networks_around(target.text)]
     elif target.kind == Kind.USER:
-        for each in known_scopes().values():
-            if each.spelling:
-                wanted |= Q(kind=Kind.IDENTITY, target=each.spelling(target.name), scope=each.name)
-    rows = Override.objects.using(database()).in_force().filter(wanted)
-    return list((rows if scope is None else rows.filter(scope__in=["", scope])).order_by("action", "scope"))
+        places += [(Kind.IDENTITY, name) for _, name in login_names_of(target)]
+    places.append((Kind.EVERYONE, ""))
+    rows = Override.objects.using(database()).in_force().filter(target__in=[text for _, text in places])
+    found = [row for row in rows if (row.kind, row.target) in places and (scope is None or row.scope in ("", scope))]
+
+    def rank(row: Override) -> tuple[object, ...]:
+        layer = row.expires is None, row.expires
+        return row.action != Action.BLOCK.value, places.index((row.kind, row.target)), not row.scope, layer
+
+    return sorted(found, key=rank)
+
+
+def present_rates(scope: Scope, limits: list[Decision], in_force: list[Override]) -> tuple[Rate, ...] | None:
+    """The rates that a new one would replace, from a client's limits or else its overrides. None if unknown."""
+    if limits:
+        return tuple(dict.fromkeys(limit.rate for limit in limits))
+    for override in in_force:
+        if override.rate and override.scope == scope.name:
+            with suppress(ValueError):  # a row that was never checked
+                return rates_of(override.rate)
+    declared = [each.rates for each in scope.described]
+    return None if None in declared else tuple(dict.fromkeys(rate for rates in declared for rate in rates or ()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import ipaddress
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -26,6 +27,7 @@ from .tally import storable
 # So that a mistyped address is an error, and not an identity that never matches.
 _LIKE_AN_ADDRESS = re.compile(r"(\d+(\.\d*){2,}|[0-9a-fA-F]{0,4}(:[0-9a-fA-F.]{0,15}){2,})(/.*)?")
 _LIKE_A_DIGEST = re.compile(r"[\w-]{16}", re.ASCII)
+_WIDEST = {4: 8, 6: 16}  # by IP version. A wider network that does not start at its address is likely a slip
 
 
 class Everyone(enum.Enum):
@@ -53,11 +55,15 @@ def target_of(who: object, scope: Scope | None) -> Target:
         # Whoever is logging in is not a user yet.
         return Target(Kind.IDENTITY, scope.spelling(who)) if scope and scope.spelling else user_target(who)
     text = "" if who is None else str(getattr(who, "pk", who))
-    if parse_address(text) or _LIKE_AN_ADDRESS.fullmatch(text.strip()):
+    if is_like_an_address(text):
         return network_target(text)
     if scope is None:
         raise ValueError("That is not a user, an address or a network. For an identity, name the scope that counts it.")
     return identity_target(text, scope)
+
+
+def is_like_an_address(text: str) -> bool:
+    return bool(parse_address(text) or _LIKE_AN_ADDRESS.fullmatch(text.strip()))
 
 
 def user_target(user: Any) -> Target:
@@ -75,9 +81,19 @@ def network_target(text: str) -> Target:
         text = counted_as(address, conf.get_settings().IPV6_PREFIX)
     network = conf.network("The client", text.strip())
     first = str(parse_address(str(network.network_address)))
+    if network.prefixlen < _WIDEST[network.version] and parse_address(text.partition("/")[0]) != first:
+        raise ValueError(
+            f"{text.strip()} would cover all of {first}/{network.prefixlen}. If you mean that, write it that way."
+        )
     return Target(
         Kind.NETWORK, first if network.prefixlen == 32 == network.max_prefixlen else f"{first}/{network.prefixlen}"
     )
+
+
+def networks_around(text: str) -> list[str]:
+    """The target of each network that holds this address or network, the narrowest first."""
+    network = ipaddress.ip_network(text, strict=False)
+    return [network_target(str(network.supernet(new_prefix=size))).text for size in range(network.prefixlen, -1, -1)]
 
 
 def identity_target(text: str, scope: Scope) -> Target:
@@ -121,6 +137,12 @@ def user_named(name: str) -> Any:
     with suppress(ObjectDoesNotExist, ValidationError, ValueError):
         return users.get_by_natural_key(name)
     raise ValueError(f"There is no user named {name!r}.")
+
+
+def login_names_of(target: Target) -> list[tuple[str, str]]:
+    """The scopes and identities under which a user's logins are counted."""
+    who = users_by_key([target.text]).get(target.text, target.name)
+    return [(scope.name, name) for scope in known_scopes().values() for name in scope.login_names(who)]
 
 
 def users_by_key(keys: Iterable[str]) -> dict[str, Any]:

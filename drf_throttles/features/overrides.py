@@ -5,22 +5,25 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, Protocol, cast
 
 from django.apps import apps
 from rest_framework.exceptions import APIException
 
+from .. import signals
 from ..conf import get_settings
 from ..engine.algorithms import BLOCK
-from ..engine.records import MICROS, NEVER, Entry, uncounted
+from ..engine.records import MICROS, NEVER, Answer, Entry, uncounted
 from ..limiter.sandbox import sandbox
-from ..pipeline.claim import ask_for_key
+from ..pipeline.claim import ask_for_key, store_of
 from ..pipeline.feature import Feature
 from ..pipeline.identity import counted_address
 from ..pipeline.keys import shown_identity
 from ..pipeline.rates import pair_of_text
 from ..pipeline.records import Claim, Plan
 from ..pipeline.refusals import Blocked, BlockedForNow
+from ..pipeline.report import event_of
 from ..pipeline.throttle import Throttle
 from ..stores.base import wall_clock
 from .bans import barred_by
@@ -54,7 +57,7 @@ class Console(Protocol):
     def override_for(self, throttle: Throttle, request: object, key: object) -> Override | None:
         """`key` is None where the class does not count this request."""
 
-    def record(self, scope: str | None, identity: str, outcome: str) -> None:
+    def record(self, claim: Claim, identity: str, outcome: str) -> None:
         """Note a decision. `identity` is already a digest where it may be a secret."""
 
 
@@ -108,18 +111,24 @@ class Overrides(Feature):
         return override
 
     def _refusal(self, claim: Claim, key: object, block: Override) -> APIException:
-        claim.key = key
+        """No store is asked about a blocked request, so it is announced here, with the block for its answer."""
+        throttle, plan = claim.throttle, claim.plan
+        answer = _answer_of(block, override_clock())
+        claim.key, claim.scope, claim.answers = key, throttle.scope, [answer]
         identity = shown_identity(claim) if key else block.user or counted_address(claim.request.META, get_settings())
-        self.console.record(claim.throttle.scope, str(identity), "refused")
-        return Blocked() if block.until is None else BlockedForNow(_time_left(block) / MICROS)
+        self.console.record(claim, str(identity), "blocked")
+        if signals.decided.receivers:
+            claim.store = store_of(throttle, plan)
+            event = replace(event_of(claim, "blocked", claim.decision), identity=str(identity))
+            signals.decided.send_robust(type(throttle), event=event)
+        return Blocked() if block.until is None else BlockedForNow(answer.retry / MICROS)
 
     def on_answers(self, claim: Claim) -> None:
         if block := claim.notes.get(Override):
-            wait = uncounted(Entry("", "", BLOCK, 1, 0), claim.answers[0].now, _time_left(block))
-            claim.answers = barred_by(wait, claim.answers)
+            claim.answers = barred_by(_answer_of(block, claim.answers[0].now), claim.answers)
 
     def on_outcome(self, claim: Claim, outcome: str) -> None:
-        self.console.record(claim.scope, shown_identity(claim), outcome)
+        self.console.record(claim, shown_identity(claim), outcome)
 
 
 def show_block(claim: Claim, block: Override) -> None:
@@ -127,8 +136,9 @@ def show_block(claim: Claim, block: Override) -> None:
     claim.notes[Override] = block
 
 
-def _time_left(block: Override) -> int:
-    return NEVER if block.until is None else max(block.until - override_clock(), 1)
+def _answer_of(block: Override, now: int) -> Answer:
+    time_left = NEVER if block.until is None else max(block.until - override_clock(), 1)
+    return uncounted(Entry("", "", BLOCK, 1, 0), now, time_left)
 
 
 class _Replaced(NamedTuple):

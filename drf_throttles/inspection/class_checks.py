@@ -15,6 +15,7 @@ from rest_framework.settings import api_settings
 from ..compat.cache import computes_cache
 from ..compat.clashing_names import is_clash, own_cost
 from ..engine.algorithms import Rule
+from ..engine.rules import has_calendar
 from ..features.registry import ATTRIBUTES
 from ..features.view_options import OPTIONS_MARK, functions_of
 from ..pipeline import identity
@@ -25,6 +26,7 @@ from ..plain_views.stand_ins import PlainView
 from ..plain_views.view_limit import ON_DRF_VIEW, marks_on
 from ..throttling.base import BaseThrottle, SimpleRateThrottle
 from . import class_code, routes
+from .description import describe
 from .login_checks import check_login_guard
 from .messages import MIDDLEWARE_HINT, PROXY_HINT, SWITCH_HINT, Messages, check_rate, has_middleware, say
 
@@ -62,9 +64,11 @@ def _can_be_planned(throttle: object) -> bool:
 
 def fixed_limits(throttle: object) -> Limits:
     """The limits of a throttle that `check_routes` has seen; none where only a request can tell."""
-    if not isinstance(throttle, SimpleRateThrottle) or vars(throttle).get("num_requests") is None:
-        return Limits((), False)
-    return limits_of(throttle, plan_of(throttle))
+    rules: tuple[Rule, ...] = ()
+    if _can_be_planned(throttle):
+        description = describe(throttle)
+        rules = description.rules_for(description.rates)
+    return Limits(rules, has_calendar(rules))
 
 
 def calendar_function(throttle: object) -> str | None:
@@ -161,7 +165,7 @@ def _own_rate(route: routes.Route, throttle: SimpleRateThrottle, named_in_code: 
         yield from problems  # a rate from the settings is reported there
     if not problems and not function_of(rate, throttle):
         use_rate(throttle, rate)
-        fixed_limits(throttle)  # raises if the algorithm cannot enforce the rate
+        limits_of(throttle, plan_of(throttle))  # raises if the algorithm cannot enforce the rate
 
 
 def _tests_classes(view: object) -> bool:

@@ -8,8 +8,9 @@ from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 
+from ..engine.algorithms import Rule
 from ..engine.rates import Rate
-from ..engine.rules import rates_of
+from ..engine.rules import rates_of, rules_of
 from ..features.skipping import counts_method
 from ..pipeline.feature import Feature
 from ..pipeline.plan import plan_of
@@ -53,6 +54,12 @@ class Description:
         """False for a shadow, and for a class with no limit. The ENABLED setting is left to the caller."""
         return not self.is_shadow and self.rates != ()
 
+    def rules_for(self, rates: tuple[Rate, ...] | None) -> tuple[Rule, ...]:
+        """How the class would enforce these rates. Raises ValueError if it cannot."""
+        if self.plan is None or not rates:
+            return ()
+        return rules_of(rates, self.plan.options["algorithm"], self.plan.settings.ALGORITHM)
+
     def counts(self, method: str) -> bool:
         """Whether it counts requests of this HTTP method, given in upper case."""
         return self.plan is None or counts_method(self.plan, method)
@@ -76,6 +83,8 @@ def describe(throttle: Any, view: object = None) -> Description:
     if rates is not None:
         proviso = ", unless the class changes it" if is_custom(type(throttle), "allow_request") else ""
         rate, limit = ("; ".join(map(str, rates)) or "unlimited") + proviso, rates_in_words(rates, meter) + proviso
+    elif meter.holds_slot and why_none.startswith("function "):
+        limit += " at once"
     found = Description(type(throttle).__name__, getattr(throttle, "scope", None), rate, limit, rates, error=error)
     if plan is None:
         return found

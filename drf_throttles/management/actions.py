@@ -24,4 +24,5 @@ ACTIONS = {
     "lift": Action("drf_throttles.management.console", CONSOLE),
     "overrides": Action("drf_throttles.management.console", CONSOLE),
     "top": Action("drf_throttles.management.console", CONSOLE),
+    "why": Action("drf_throttles.management.console", CONSOLE),
 }

@@ -10,9 +10,12 @@ from ..engine.addresses import parse_address
 from ..engine.decision import Decision, answer_of
 from ..engine.grammar import write_period
 from ..engine.records import PEEK, RESET
+from ..features.overrides import installed_console
 from ..inspection import operations, routes
 from ..inspection.class_code import is_custom
 from ..inspection.description import SWITCHED_OFF, Description, amount_in_words, describe, shared_notes
+from ..pipeline.plan import plan_of
+from ..stores.base import digest
 from ..throttling.base import SimpleRateThrottle
 from .text import Report
 
@@ -43,12 +46,29 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
         warnings.append(f"Nothing is counted for this identity. {_why_nothing(throttles[0], identity, rate)}".strip())
     if action == "reset":
         decisions = operations.apply(RESET, throttles, identity, key)
+        warnings += _note_reset(throttles[0], identity or key)
     notes = shared_notes(described)
     title = f"{'Reset ' if action == 'reset' else ''}{identity or key} in {scope}"
     lines = [f"{title} ({'; '.join(notes)}):" if notes else f"{title}:"]
     lines += [f"  {_in_words(decision, described)}" for decision in decisions] or ["  no limit"]
     data = {"scope": scope, "identity": identity or key, "limits": list(map(_as_json, decisions)), "notes": notes}
     return Report(data, lines, warnings)
+
+
+def _note_reset(throttle: SimpleRateThrottle, name: str) -> list[str]:
+    """Put it in the console's history, if there is one. Returns a warning if that fails, since the reset is done."""
+    if installed_console() is None:
+        return []
+    from ..console import history  # late, since it has models
+
+    is_primary_key = name.isdigit() and len(name) < 8 and not plan_of(throttle).keeps_secrets
+    if not is_primary_key and not parse_address(name):  # any other text may be a secret
+        name = (throttle.drf_throttles_meter.spelling or digest)(name)
+    try:
+        history.note(history.COMMAND_LINE, f"Reset {name} in {throttle.scope}.")
+    except Exception as error:  # also that of a test which may not use the database
+        return [f"The reset is not in the console's history: {error}"]
+    return []
 
 
 def _why_nothing(throttle: SimpleRateThrottle, identity: str | None, rate: str | None) -> str:

@@ -1,4 +1,4 @@
-"""The subcommands that need the console: `block`, `exempt`, `set-rate`, `lift`, `overrides` and `top`."""
+"""The subcommands that need the console: `block`, `exempt`, `set-rate`, `lift`, `overrides`, `top` and `why`."""
 
 from __future__ import annotations
 
@@ -10,10 +10,10 @@ from typing import Any
 from django.apps import apps
 
 from ..conf import get_settings
-from ..console import figures, overrides
+from ..console import figures, history, layers, overrides, refusals
 from ..console.models import Kind, Override, database
 from ..console.scopes import scope_named
-from ..console.targets import EVERYONE, targets_of, user_named
+from ..console.targets import EVERYONE, target_of, targets_of, user_named
 from ..engine.rates import Rate
 from ..features.overrides import Action
 from .text import Report, columns
@@ -24,6 +24,7 @@ _TAKES = {
     "lift": ("user", "only"),
     "overrides": (),
     "top": ("span",),
+    "why": ("user", "span"),
 }
 _FLAGS = {"user": "--user", "span": "--for", "reason": "--reason", "only": "--only"}
 
@@ -43,11 +44,15 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
     if len(words) != (options["user"] is None) + (action == "set-rate"):
         raise ValueError(f"Usage: throttles {action} ADDRESS|NETWORK|IDENTITY|everyone|--user NAME{rate}")
     who = _who(words.pop(0), scope) if options["user"] is None else user_named(options["user"])
+    if action == "why":
+        return _why(who, scope, span)
     if action == "lift":
-        lifted = overrides.lift(who, scope=scope, only=options["only"])
+        lifted = overrides.lift_as(history.COMMAND_LINE, who, scope, options["only"])
         return Report(list(map(_as_json, lifted)), [f"Lifted: {old}" for old in lifted] or ["Nothing to lift."])
-    new = overrides.put(overrides.draft(_ACTIONS[action], who, scope, span, options["reason"] or "", *words))
-    return Report(_as_json(new), [f"Saved: {new}, {new.end}"])
+    new = overrides.draft(_ACTIONS[action], who, scope, span, options["reason"] or "", *words)
+    replaced = layers.put(new, history.COMMAND_LINE)
+    lines = [f"Saved: {new}, {new.end}", *(f"Replaced: {_plain(old.in_full)}" for old in replaced)]
+    return Report({**_as_json(new), "replaced": list(map(_as_json, replaced))}, lines)
 
 
 def _who(word: str, scope: str | None) -> object:
@@ -86,8 +91,10 @@ def _as_json(override: Override) -> dict[str, object]:
 
 
 def _in_force(scope: str | None) -> Report:
-    found = Override.objects.using(database()).in_force().order_by("pk")
-    rows = list(found if scope is None else found.filter(scope__in=["", scope_named(scope).name]))
+    rows = list(Override.objects.using(database()).in_force().order_by("pk"))
+    if scope is not None:
+        scope_named(scope)
+        rows = [row for row in rows if row.scope in ("", scope)]
     lines = columns([(_plain(row), row.end, _plain(row.reason)) for row in rows])
     return Report(list(map(_as_json, rows)), lines or ["No overrides are in force."])
 
@@ -97,9 +104,28 @@ def _plain(value: object) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
 
 
-def _top(scope: str | None, span: timedelta | None, count: int) -> Report:
+def _require_clients() -> None:
     if not get_settings().TOP_CLIENTS:
         raise ValueError("Clients are not recorded, since DRF_THROTTLES['TOP_CLIENTS'] is False.")
+
+
+def _why(who: object, scope: str | None, span: timedelta | None) -> Report:
+    _require_clients()
+    seconds = refusals.KEPT if span is None else int(span.total_seconds())
+    if seconds > refusals.KEPT:
+        raise ValueError("Refusals are kept for 7 days.")
+    record = refusals.record_of(target_of(who, None if scope is None else scope_named(scope)), scope, seconds)
+    rows = [(line.when, line.scope, line.cause, line.refused, line.limit, line.route) for line in record.lines]
+    lines = columns([("Minute", "Scope", "Cause", "Refused", "Limit", "Route"), *rows]) if rows else []
+    listed = [{**line._asdict(), "minute": line.minute.astimezone().isoformat()} for line in record.lines]
+    return Report(
+        {"refusals": listed, "omitted": record.omitted},
+        [*(lines or ["No refusal is recorded in that time."]), *filter(None, [record.warning])],
+    )
+
+
+def _top(scope: str | None, span: timedelta | None, count: int) -> Report:
+    _require_clients()
     seconds = figures.HOUR if span is None else int(span.total_seconds())
     if seconds > figures.DAY:
         raise ValueError("Figures are kept for 24 hours.")

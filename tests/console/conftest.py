@@ -9,7 +9,7 @@ from drf_throttles.console.live import console
 def console_hook():
     """Unlike the suite's own fixture of this name, this one leaves the console on."""
     get_settings.cache_clear()
-    console.tally.take()
+    console.tally.take(), console.notebook.take()
 
 
 @pytest.fixture

@@ -1,6 +1,6 @@
 from django.conf import settings
 
-from drf_throttles.console import figures
+from drf_throttles.console import figures, refusals
 from drf_throttles.console.live import console
 
 from ..helpers import race
@@ -10,6 +10,7 @@ from ..servers import Project, until
 def share():
     """What a server's process does every 10 seconds."""
     figures.share(console.tally.take())
+    refusals.save(console.notebook.take())
 
 
 def limit_of(response):

@@ -60,6 +60,20 @@ def text_of(response):
     return " ".join(unescape(re.sub("<[^>]*>", " ", response.content.decode())).split())
 
 
+def consent_in(response):
+    """What the page's "yes" would send; None if it asks nothing."""
+    field = re.search(r'<input[^>]* name="confirm" value="([^"]+)"', response.content.decode())
+    return field and field[1]
+
+
+def agreeing(operator, url, data, **options):
+    """Post, and say yes to any question."""
+    response = operator.post(url, data, **options)
+    if consent := consent_in(response):
+        return operator.post(url, {**data, "confirm": consent}, **options)
+    return response
+
+
 def links_of(response):
     return [unescape(link) for link in re.findall(r'href="([^"]*/client/[^"]*)"', response.content.decode())]
 
@@ -102,7 +116,7 @@ def test_the_overview_charts_each_scope_and_names_its_clients(operator, alice, s
         text = text_of(operator.get(OVERVIEW + query))
         assert "user 3 allowed 3 refused" in text
         assert "alice user user 5 3" in text
-        assert len(re.findall("203.0.113.7 blocked (user|contacts) 1 0", text)) == 1
+        assert text.count("203.0.113.7 blocked contacts, user 2 0") == 1
     assert "alice" not in text_of(operator.get(f"{OVERVIEW}?scope=contacts"))
     settings.LANGUAGE_CODE, settings.USE_THOUSAND_SEPARATOR = "de", True
     lengths = re.findall(
@@ -132,7 +146,7 @@ def test_what_a_client_sends_stays_text_and_can_be_blocked(operator, routed, sen
     call(view, HTTP_X_APP=sent)
     share()
     (link,) = links_of(operator.get(OVERVIEW))
-    pages = [operator.post(link, {"block": "day", "reason": sent.strip("\0")}, follow=True)]
+    pages = [agreeing(operator, link, {"block": "day", "reason": sent.strip("\0")}, follow=True)]
     assert [call(view, HTTP_X_APP=app).status_code for app in (sent, "other")] == [429, 200]
     pages += map(operator.get, [OVERVIEW, LIST, f"{LIST}{Override.objects.get().pk}/history/"])
     pages.append(operator.get(CLIENT, {"target": sent}, follow=True))
@@ -167,7 +181,7 @@ def test_a_user_is_shown_under_their_own_plan_and_reset_in_one_scope(operator, a
     assert not re.search(" anon 0 used| login 0 used", text)
     text = text_of(operator.post(page, {"reset": "burst"}, follow=True))
     assert ("burst 0 used" in text, "user 3 used" in text) == (True, True)
-    assert "user 0 used" in text_of(operator.post(page, {"reset": "*"}, follow=True))
+    assert "user 0 used" in text_of(agreeing(operator, page, {"reset": "*"}, follow=True))
 
 
 def test_a_class_with_its_own_identity_says_whom_it_counts(operator, alice, routed):
@@ -195,7 +209,7 @@ def test_a_ban_is_shown_and_a_reset_ends_it(operator, client):
 
 def test_block_set_a_rate_and_lift_with_a_record_of_who_did(operator, throttle_clock):
     around = overrides.exempt("203.0.0.0/16", scope="anon")
-    operator.post(HEAVY, {"scope": "user", "rate": "5/min", "span": "month"})
+    agreeing(operator, HEAVY, {"scope": "user", "rate": "5/min", "span": "month"})
     text = text_of(operator.post(HEAVY, {"block": "day", "reason": "scraping"}, follow=True))
     for part in "Exempt 203.0.0.0/16 in anon", "scraping", "user Blocked 0 used of 5/min":
         assert part in text
@@ -218,7 +232,7 @@ def test_a_bad_action_is_explained(operator, data):
 def test_the_page_asks_before_the_operator_blocks_themselves(operator, target):
     page = f"{CLIENT}?target={target}"
     assert ("covers you" in text_of(operator.post(page, {"block": "hour"})), Override.objects.count()) == (True, 0)
-    operator.post(page, {"block": "hour", "confirm": "yes"})
+    agreeing(operator, page, {"block": "hour"})
     assert Override.objects.count() == 1
 
 
@@ -226,14 +240,14 @@ def test_the_page_asks_before_the_operator_blocks_themselves(operator, target):
 def test_so_does_the_form(operator, who):
     asked = operator.post(f"{LIST}add/", {**who, "action": "block"})
     assert ('type="checkbox" name="confirm"' in asked.content.decode(), Override.objects.count()) == (True, 0)
-    assert operator.post(f"{LIST}add/", {**who, "action": "block", "confirm": "on"}).status_code == 302
+    assert agreeing(operator, f"{LIST}add/", {**who, "action": "block"}).status_code == 302
 
 
 def test_the_form_adds_replaces_edits_and_deletes(operator, alice):
     assert "user: 10000/day" in text_of(operator.get(f"{LIST}add/"))
     data = {"kind": "user", "target": "alice", "action": "rate", "scope": "user", "reason": "a bigger plan"}
     for rate in "5/min", "6 per minute":
-        operator.post(f"{LIST}add/", {**data, "rate": rate})
+        agreeing(operator, f"{LIST}add/", {**data, "rate": rate})
     row = Override.objects.get()
     assert limit_of(call(VIEW, alice)) == 6
     operator.post(f"{LIST}{row.pk}/change/", {**data, "rate": "7/min"})

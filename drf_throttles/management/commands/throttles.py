@@ -18,7 +18,8 @@ from ..text import Report
 class Command(BaseCommand):
     help = (
         "List the throttles of every route, show or reset one client's limit, or replay an access log. "
-        "With the console: block, exempt or set-rate for a client, lift that, and print the overrides or top clients."
+        "With the console: block, exempt or set-rate for a client, lift that, print the overrides or top clients, "
+        "and say why a client was refused."
     )
     requires_system_checks = ()
 
@@ -37,7 +38,7 @@ class Command(BaseCommand):
         add = parser.add_argument_group("console").add_argument
         add("--user", metavar="NAME", help="The client, where that is a user.")
         add("--scope", dest="in_scope", metavar="SCOPE", help="Only this scope.")
-        add("--for", dest="span", metavar="TIME", help="How long it holds, such as 1h. For top, how far to look back.")
+        add("--for", dest="span", metavar="TIME", help="How long it holds, such as 1h. For top and why, how far back.")
         add("--reason", help="Kept with the override.")
         add("--only", choices=["block", "exempt", "rate"], help="For lift: leave their other overrides.")
         replay.add_options(parser.add_argument_group("replay").add_argument)

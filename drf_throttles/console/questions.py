@@ -1,0 +1,110 @@
+"""What the pages ask before they save an override, and what they refuse because it could match nobody."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from django.http import HttpRequest
+
+from ..engine.addresses import parse_address
+from ..engine.rates import Rate
+from ..engine.rules import rates_of, rules_at
+from ..features.overrides import Action, override_clock
+from ..inspection.description import Description, rates_in_words
+from ..stores.base import digest
+from . import figures, layers
+from .index import claimed_addresses
+from .models import Kind, Override
+from .scopes import Scope, scope_named
+from .standing import overrides_on, present_rates, sharers, standings
+from .targets import Target, identity_target, is_chain, users_by_key
+
+
+def consent_to(questions: list[str], values: Mapping[str, object]) -> str:
+    """What a "yes" sends back. It fits only these questions about these values, so it does not carry over to others."""
+    return digest(repr([questions, sorted((name, str(value)) for name, value in values.items() if name != "confirm")]))
+
+
+def questions_about(new: Override, typed: str, request: HttpRequest) -> list[str]:
+    """All that saving it would do beyond what it says. `typed` is the client as the operator wrote it."""
+    target, scope = Target(new.kind, new.target, new.name), scope_named(new.scope) if new.scope else None
+    found = [f"This replaces: {old.in_full}" for old in layers.outlasted_by(new) if not old.has_ended]
+    if new.kind == Kind.NETWORK and not _is_as_typed(new.target, typed):
+        found.append(f"You wrote {typed}, but this is for the whole network {new.target}.")
+    if scope and new.kind == Kind.IDENTITY and (others := sharers(target, scope)):
+        found.append(f"This holds for {others} in scope {scope.name}.")
+    if _shuts_out(new) and _covers_operator(new, scope, request):
+        found.append(
+            "This covers you, and may keep you from logging in again. If it is the address of your proxy, it covers "
+            "everyone. From a shell, `manage.py throttles lift` removes it."
+        )
+    if scope and new.rate:
+        found += dict.fromkeys(_lost_limits(target, scope, rates_of(new.rate)))
+    return found
+
+
+def _is_as_typed(target: str, typed: str) -> bool:
+    network = ipaddress.ip_network(target)
+    address, _, prefix = typed.partition("/")
+    return parse_address(address) == target.partition("/")[0] and (bool(prefix) or network.num_addresses == 1)
+
+
+def _shuts_out(override: Override) -> bool:
+    return override.action == Action.BLOCK.value or any(not rate.limit for rate in rates_of(override.rate or None))
+
+
+def _covers_operator(override: Override, scope: Scope | None, request: HttpRequest) -> bool:
+    operator: Any = request.user
+    if override.kind == Kind.NETWORK:
+        network = ipaddress.ip_network(override.target)
+        return any(ipaddress.ip_address(address) in network for address in claimed_addresses(request.META))
+    if override.kind == Kind.USER:
+        return override.target == str(operator.pk)
+    if scope and override.kind == Kind.IDENTITY:
+        # Before they are logged in, they go by a name that they type.
+        typed = [str(name) for name in (operator.get_username(), getattr(operator, "email", "")) if name]
+        names = [identity_target(name, scope).text for name in typed] + scope.login_names(operator)
+        names += [str(operator.pk)] if scope.counts_users else []
+        return scope.counts_everyone or override.target in names
+    return True
+
+
+def _lost_limits(target: Target, scope: Scope, rates: tuple[Rate, ...]) -> Iterator[str]:
+    """A limit lives on only if the new rate has one with the same counter."""
+    limits = [limit for standing in standings(target, scope.name) for limit in standing.limits]
+    present = present_rates(scope, limits, overrides_on(target, scope.name))
+    if present is None:
+        yield (
+            f"The present rate in {scope.name} cannot be told from here. Any limit of it that you have not written "
+            "again, with the same period and billing date, is dropped."
+        )
+        return
+    for description in scope.described:
+        before, after = _by_counter(description, present), _by_counter(description, rates)
+        for old in (rate for counter, rate in before.items() if counter not in after):
+            words = rates_in_words([old], description.meter)
+            if heir := next((rate for rate in after.values() if rate.expire == old.expire), None):
+                moved = ", and its period begins on another date" if old.calendar else ""
+                yield f"What was used of {words} is forgotten: the count starts afresh under {heir}{moved}."
+            else:
+                yield f"The limit {words} is dropped. To keep it, write it too, after a semicolon."
+
+
+def _by_counter(description: Description, rates: tuple[Rate, ...]) -> dict[str, Rate]:
+    return {rule.tag: rule.rate for rule in rules_at(description.rules_for(rates), override_clock())}
+
+
+def why_unmatched(target: Target, action: Action, scope: Scope) -> str:
+    """Why such an override could match nobody, and what to do instead; "" if it can match."""
+    if target.kind == Kind.USER and not scope.sees_users and (action is not Action.BLOCK or scope.guards_login):
+        return f"Scope {scope.name} counts nobody who is logged in. Choose another scope, or name an address."
+    if target.kind != Kind.IDENTITY or figures.has_listed(target.text, scope.name):
+        return ""
+    if scope.counts_everyone and target.text != identity_target("all", scope).text:
+        return f"Scope {scope.name} counts everyone together. Choose the kind “Everyone”, or name a user or an address."
+    if scope.counts_users and not is_chain(target.text) and not (scope.sees_users and users_by_key([target.text])):
+        kinds = "“User” for a user's name, or " if scope.sees_users else ""
+        return f"Scope {scope.name} counts nobody as “{target.text}”. Choose the kind {kinds}“Address or network”."
+    return ""
