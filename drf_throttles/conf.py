@@ -41,6 +41,7 @@ class Settings:
     ALL_OR_NOTHING: bool = False
     TOP_CLIENTS: bool = True
     LOGIN_BAN_FOR: float | tuple[float, ...] | None = None
+    SITE_THROTTLES: tuple[str | type, ...] = ()
 
     def __repr__(self) -> str:
         return "Settings(...)"  # STORE may hold a password, and error reports print local variables
@@ -139,6 +140,12 @@ def _store(name: str, value: object) -> str | None:
     return value
 
 
+def _class_name(name: str, value: object) -> object:
+    if not isinstance(value, (str, type)):
+        raise ValueError(f"{name} must be the dotted name of a throttle class, not {value!r}")
+    return value
+
+
 _READERS: dict[str, Reader] = {
     "ENABLED": flag,
     "CACHE": lambda name, value: choice(settings.CACHES)(name, value),
@@ -155,6 +162,7 @@ _READERS: dict[str, Reader] = {
     "ALL_OR_NOTHING": flag,
     "TOP_CLIENTS": flag,
     "LOGIN_BAN_FOR": lambda name, value: None if value is None else ban_lengths(name, value),
+    "SITE_THROTTLES": each(_class_name),
 }
 
 

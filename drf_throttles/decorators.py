@@ -84,7 +84,7 @@ def throttle_class(
     options.update(cost=cost, methods=methods, key=key, unless=unless, message=message, block=block)
     cls = limit_classes.Arguments("throttle_class", limits, scope, options).as_one_class()
     if cls not in limits:
-        limit_classes.declared.add(cls)
+        limit_classes.made_classes.add(cls)
     return cls
 
 

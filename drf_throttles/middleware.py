@@ -19,6 +19,7 @@ from .pipeline import headers, streams
 from .pipeline.records import WHOLE_REQUEST, Claim, MiddlewareExchange, attach, exchange_of, require_middleware
 from .pipeline.refusals import REFUSALS
 from .pipeline.settle import give_back_refused, give_back_unasked, settle_all
+from .plain_views import site
 from .plain_views.refusal_page import refusal_page
 
 __all__ = ["ThrottleMiddleware"]
@@ -29,7 +30,7 @@ class ThrottleMiddleware:
     async_capable = True
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
-        self._get_response = current_request.watch(get_response) if routes.login_route() else get_response
+        self._get_response = site.guard(current_request.watch(get_response) if routes.login_route() else get_response)
         self._async = iscoroutinefunction(get_response)
         if self._async:
             markcoroutinefunction(self)

@@ -166,7 +166,8 @@ def test_too_many_query_fields_count_by_address(serve, client):
     assert [client.get("/?" + "a&" * 2000).status_code for _ in range(2)] == [200, 429]
 
 
-def test_ip_is_the_vouched_address_whoever_is_logged_in():
+def test_ip_is_the_vouched_address_whoever_is_logged_in(drf_settings):
+    drf_settings(NUM_PROXIES=None)
     view = view_of(throttle_class("1/min", scope="it", key="ip"))
     assert [call(view, user(n), HTTP_X_FORWARDED_FOR=f"192.0.2.{n}").status_code for n in (1, 2)] == [200, 429]
     assert [call(view, REMOTE_ADDR=f"2001:db8::{n}").status_code for n in (1, 2)] == [200, 429]

@@ -18,6 +18,7 @@ from .message import Message
 from .overrides import Overrides
 from .rates_in_tests import RatesInTests
 from .shadow import Shadow
+from .site import CountedBySite
 from .skipping import ExemptNetworks, Methods, SwitchedOff
 from .slots import Slots
 from .unless import Unless
@@ -34,6 +35,7 @@ FEATURES: tuple[type[Feature], ...] = (
     RatesInTests,
     SwitchedOff,
     Overrides,  # around those that skip a request, since a block holds even then
+    CountedBySite,
     BeforeAuth,
     Methods,
     ExemptNetworks,

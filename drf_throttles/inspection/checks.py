@@ -12,6 +12,7 @@ from rest_framework.settings import api_settings
 
 from .. import conf
 from ..pipeline import identity
+from ..plain_views.site import site_classes
 from . import class_checks, class_code, routes, store_checks
 from .messages import PROXY_HINT, SWITCH_HINT, Messages, check_rate, say
 
@@ -43,6 +44,8 @@ def _settings() -> Messages:
     problems = conf.read_settings()[1]
     try:
         identity.num_proxies()
+        if not problems:
+            site_classes()
     except ImproperlyConfigured as error:
         problems.append(str(error))
     if not isinstance(api_settings.DEFAULT_THROTTLE_RATES, Mapping):

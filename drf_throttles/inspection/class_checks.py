@@ -37,7 +37,7 @@ def check_routes() -> tuple[list[SimpleRateThrottle], list[CheckMessage]]:
     """Our throttles on the project's routes whose attributes are sound, and what is wrong with any."""
     sound: list[SimpleRateThrottle] = []
     messages: list[CheckMessage] = []
-    for route in routes.routes():
+    for route in (*routes.routes(), *routes.unrouted_classes()):
         try:
             declared, mentioned = routes.declared_throttles(route.view), routes.mentioned_throttles(route.view)
             if not isinstance(route.view, PlainView):

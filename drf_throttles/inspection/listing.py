@@ -32,7 +32,7 @@ class Listed(NamedTuple):
 def listed_routes(name_store: Callable[[Store], str] = attrgetter("label")) -> list[Listed]:
     """One for each route, or several where its methods differ in their limits."""
     methods: dict[tuple[str, str, Limits], list[str]] = {}
-    for route in routes.routes():
+    for route in (*routes.routes(), *routes.unrouted_classes()):
         throttles = [
             Limit(description, _store_name(each, name_store))
             for each in routes.declared_throttles(route.view)

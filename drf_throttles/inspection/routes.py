@@ -6,8 +6,9 @@ import functools
 import inspect
 import itertools
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 from django.conf import settings
@@ -20,6 +21,8 @@ from rest_framework import throttling as drf
 from ..features.view_options import apply_options_of
 from ..pipeline import claim
 from ..pipeline.plan import plan_of
+from ..plain_views.limit_classes import made_classes
+from ..plain_views.site import SiteView, site_classes
 from ..plain_views.stand_ins import PlainView
 from ..plain_views.targets import method_target, target_of
 from ..plain_views.view_limit import Mark, marks_on
@@ -69,6 +72,8 @@ def is_drf(callback: Any) -> bool:
 
 
 def routes() -> Iterator[Route]:
+    if classes := site_classes():
+        yield from (Route("(every request)", method, SiteView(classes)) for method in _USUAL_METHODS)
     for path, callback in callbacks():
         if is_drf(callback):
             cls = callback.cls
@@ -94,6 +99,41 @@ def login_route() -> Route | None:
                 view.throttle_classes = backend.drf_throttles_classes
                 return Route("(every login)", "ANY", view)
     return None
+
+
+def unrouted_classes() -> list[Route]:
+    """Each result of `throttle_class` that a module keeps under a name and no route has, as one for `charge`."""
+    named = _named_by_modules(made_classes) if made_classes else {}
+    routed = {base for throttle in _throttles_of(routes() if named else ()) for base in type(throttle).__mro__}
+    found = []
+    for name, cls in named.items():
+        view = PlainView(name)
+        view.throttle_classes = [cls]
+        if not routed.issuperset(map(type, declared_throttles(view))):
+            found += [Route("(no route)", method, view) for method in _USUAL_METHODS]
+    return found
+
+
+def _named_by_modules(classes: Iterable[type]) -> dict[str, type]:
+    """Each under one of its dotted names. Globals are compared by id, since touching a lazy one would load it."""
+    wanted, found = {id(cls): cls for cls in classes}, {}
+    for module_name, module in sorted(sys.modules.copy().items()):
+        for name, value in vars(module).copy().items() if type(module) is ModuleType else ():
+            if id(value) in wanted:
+                found[f"{module_name}.{name}"] = wanted.pop(id(value))
+    return found
+
+
+def unrouted_scopes() -> list[str]:
+    """The scopes in DEFAULT_THROTTLE_RATES that neither a route nor one of `unrouted_classes` names."""
+    named = {getattr(throttle, "scope", None) for throttle in _throttles_of([*routes(), *unrouted_classes()])}
+    return [scope for scope in SimpleRateThrottle.THROTTLE_RATES if scope not in named]
+
+
+def _throttles_of(found: Iterable[Route]) -> Iterator[Any]:
+    for route in found:
+        with suppress(ImproperlyConfigured):  # a bad combination, which the checks report with its route
+            yield from route.throttles()
 
 
 def _plain_methods(callback: Any) -> list[str]:
@@ -145,7 +185,8 @@ def declared_throttles(view: Any) -> list[Any]:
     """Instances with their scope, members in place of a combination. No `__init__` of theirs has run."""
     if is_computed(type(view), "throttle_classes"):
         return []
-    found = flatten([object.__new__(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
+    new: Any = view.new_throttle if isinstance(view, PlainView) else object.__new__
+    found = flatten([new(cls) for cls in view.throttle_classes if isinstance(cls, type)], view)
     return found + declared_throttles(view.inner) if isinstance(view, PlainView) and view.inner else found
 
 

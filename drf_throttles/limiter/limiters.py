@@ -142,7 +142,7 @@ class Limiter(BaseLimiter):
                         entries = self._ask(key, cost, context)  # the rate, or a calendar's period, may have changed
                     if decision := self._apply(CHARGE, entries):
                         return decision
-                    time.sleep(waiter.sleep_for(decision))
+                    time.sleep(waiter.sleep_for(decision, self._quota.clock is not None))
                     entries = self._ask(key, cost, context)
         finally:
             waiter.leave()
@@ -218,7 +218,7 @@ class AsyncLimiter(BaseLimiter):
                         entries = await self._ask(key, cost, context)
                     if decision := await self._charge_unless_cancelled(entries):
                         return decision
-                    await asyncio.sleep(waiter.sleep_for(decision))
+                    await asyncio.sleep(waiter.sleep_for(decision, self._quota.clock is not None))
                     entries = await self._ask(key, cost, context)
         finally:
             waiter.leave()

@@ -19,10 +19,11 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 
 from ..engine.algorithms import BUCKET, LOG, Rule
-from ..engine.decision import Decision
+from ..engine.decision import Decision, answer_of
 from ..engine.errors import RateLimitExceeded
-from ..engine.records import MICROS, NEVER, Entry, uncounted
+from ..engine.records import MICROS, NEVER, POLICY, Entry, uncounted
 from ..stores.base import wall_clock
+from .sandbox import sandbox
 
 EXTRA_PATIENCE = 1.0  # lets a short timeout outlast the store calls of those ahead
 LOOK_EVERY = 0.25  # seconds between a waiter's looks at whether the head is still there
@@ -133,7 +134,7 @@ class Waiter:
         """Have it look at the line again. Any thread may call this."""
         raise NotImplementedError
 
-    def sleep_for(self, refusal: Decision) -> float:
+    def sleep_for(self, refusal: Decision, has_own_clock: bool) -> float:
         """How long the head sleeps before it asks again. Those behind who cannot last are told now."""
         wait = refusal.retry_after
         if wait is None or (asks_at := time.monotonic() + wait) > self.deadline:
@@ -141,6 +142,11 @@ class Waiter:
         with _lock:
             self.asks_at = asks_at
             self._line.send_away(asks_at, wait)
+            # No sleep would move a test's frozen clock, so move that in its place. An outage ends only in real time.
+            answer = answer_of(refusal)
+            if sandbox.now is not None and not has_own_clock and answer.source is not POLICY:
+                sandbox.now = max(sandbox.now, answer.now + answer.retry)
+                self.asks_at, self.deadline, wait = asks_at - wait, self.deadline - wait, 0
         return wait
 
     def _patience(self) -> float:

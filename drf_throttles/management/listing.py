@@ -7,6 +7,7 @@ from functools import cache
 from ..conf import get_settings
 from ..inspection.description import SWITCHED_OFF
 from ..inspection.listing import Limits, Listed, by_limits, listed_routes, plain_folders
+from ..inspection.routes import unrouted_scopes
 from ..inspection.store_checks import way_to
 from .text import Report, columns
 
@@ -21,7 +22,10 @@ def report(action: str, words: list[str], options: object) -> Report:
         blocks.append([f"Store: {stores.pop()}"])
     if not get_settings().ENABLED:
         blocks.insert(0, [SWITCHED_OFF])
-    return Report(list(map(_as_json, listed)), [line for block in blocks if block for line in ("", *block)][1:])
+    lines = [line for block in blocks if block for line in ("", *block)][1:]
+    unrouted = ", ".join(map(str, unrouted_scopes()))
+    remarks = [f"In DEFAULT_THROTTLE_RATES but on no route, as for charge(): {unrouted}."] if unrouted else []
+    return Report(list(map(_as_json, listed)), lines, remarks)
 
 
 def _group(limits: Limits, routes: list[Listed], name_stores: bool) -> list[str]:

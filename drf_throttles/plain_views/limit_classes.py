@@ -19,7 +19,7 @@ from ..throttling.classes import UserRateThrottle
 from ..throttling.combined import CombinedThrottle
 
 # The results of `throttle_class`, so that those which no route names can still be listed.
-declared: WeakSet[type] = WeakSet()
+made_classes: WeakSet[type] = WeakSet()
 
 
 class Arguments:

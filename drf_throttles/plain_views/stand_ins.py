@@ -72,6 +72,10 @@ class PlainView:
         self.headers: dict[str, str] = {}
         self.inner: PlainView | None = None  # the next `throttle_view`, where a route is only looked at
 
+    def new_throttle(self, cls: type) -> Any:
+        """An instance of one of its classes, whose `__init__` has not run."""
+        return object.__new__(cls)
+
     def throttled(self, request: Request, wait: float | None) -> None:
         """As on a DRF view, where features wrap it."""
         raise Throttled(wait)

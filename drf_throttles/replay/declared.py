@@ -31,6 +31,8 @@ from .text import ReplayError
 
 _NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates for them with --path and --rate."
 _NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
+_NO_KEY = "Left out, because a log does not tell the value of their key: {}."
+_UNLESS = "These have an `unless` function, which was not run, so every request was counted: {}."
 _OWN_KEY = "A log cannot tell whom these count, so they were counted per user or address, like their parents: {}."
 _OWN_COST = "These work out a cost per request, and were charged only the declared cost, or 1: {}."
 _OWN_CHECK = "These have checks of their own, which were not run; only the declared rate was applied: {}."
@@ -57,6 +59,7 @@ class Limit:
     stage: int  # a request that one stage refuses does not reach the next
     anonymous_only: bool
     counts_everyone: bool
+    by_address: bool  # even where the log names a user
 
 
 class Endpoint(NamedTuple):
@@ -116,6 +119,12 @@ class Declared:
         plan, rate = plan_of(ours), routes.declared_rate(throttle)
         use_rate(ours, rate)
 
+        sources = [part.source for part in plan.options["key"] or ()]
+        if sources not in ([], ["user"], ["ip"]):
+            self._assume(_NO_KEY, str(described.scope or described.name))
+            return None
+        if plan.options["unless"]:
+            self._assume(_UNLESS, str(described.scope or described.name))
         own_key = is_custom(cls, "get_identity", "get_cache_key", "get_ident")
         if own_key:
             self._assume(_OWN_KEY, described.name)
@@ -133,7 +142,8 @@ class Declared:
             combination=combination,
             stage=2 * depth + (not plan.options["before_auth"]),
             anonymous_only=isinstance(throttle, drf.AnonRateThrottle),
-            counts_everyone=isinstance(throttle, GlobalRateThrottle),
+            counts_everyone=isinstance(throttle, GlobalRateThrottle) and not sources,
+            by_address=sources == ["ip"],
         )
 
     def _assume(self, note: str, name: str) -> None:

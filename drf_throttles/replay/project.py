@@ -13,6 +13,7 @@ from django.conf import settings
 from ..conf import get_settings
 from ..engine.records import CHARGE, MICROS, admitted
 from ..features.overrides import installed_console
+from ..inspection.routes import unrouted_classes
 from ..pipeline.check import charge_together
 from ..pipeline.claim import fill_claim
 from ..pipeline.decide import decide
@@ -113,7 +114,7 @@ class Project:
                     elif user is None or limit.plan.options["before_auth"]:
                         counted_by.append((limit, address))
                     elif not limit.anonymous_only:
-                        counted_by.append((limit, user))
+                        counted_by.append((limit, address if limit.by_address else user))
                 stretch.append((time, status, counted_by))
             yield stretch
 
@@ -169,6 +170,10 @@ class Project:
             yield "NUM_PROXIES was not applied, since the log may be a proxy's own. If it is not, give --proxies."
         if any(name.endswith("LoginGuard") for name in settings.AUTHENTICATION_BACKENDS):
             yield "The login guard was left out, because a log does not tell which logins failed, or for whom."
+        if self.settings.SITE_THROTTLES:
+            yield "SITE_THROTTLES were left out: only the limits of the routes were applied."
+        if unrouted := {route.name for route in unrouted_classes()}:
+            yield f"Left out, because a log does not tell when charge() was called: {', '.join(sorted(unrouted))}."
         if installed_console():
             yield "The console's overrides were not applied."
 
