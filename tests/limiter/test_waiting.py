@@ -92,6 +92,10 @@ def test_a_tenants_task_does_not_queue_behind_anothers(tenants_cache, name):
     asyncio.run(scenario())
 
 
+# There, any `with lock:` can be interrupted after it has taken the lock and before it guards the block.
+locks_survive_signals = pytest.mark.skipif(sys.version_info >= (3, 14), reason="a signal can leave a lock held")
+
+
 class TimeLimit(Exception):
     pass
 
@@ -123,6 +127,7 @@ def finish(call):
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning", "ignore:coroutine .* never awaited")
 @pytest.mark.parametrize("kind", [Limiter, AsyncLimiter])
+@locks_survive_signals
 def test_a_waiter_interrupted_at_any_step_holds_nobody_up(kind):
     limiter, errors = kind("1000/s"), []
 
@@ -144,6 +149,7 @@ def test_a_waiter_interrupted_at_any_step_holds_nobody_up(kind):
 
 
 @pytest.mark.timeout(method="thread")
+@locks_survive_signals
 def test_real_signals_leave_the_line_moving():
     limiter, rng, stop, armed = Limiter("1000000/s", algorithm="fixed_window"), random.Random(1), threading.Event(), []
 
