@@ -81,7 +81,7 @@ class Limiter(BaseLimiter):
         """Ask as `hit` does, with the same `key`, `cost` and `context`, but charge nothing.
 
         Returns:
-            A `Decision`: whether `cost` would fit now, and what is left.
+            A `Decision` on whether `cost` would fit now, and what is left.
         """
         return self._apply(PEEK, self._ask(key, cost, context))
 

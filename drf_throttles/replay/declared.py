@@ -136,7 +136,7 @@ class Declared:
         return Limit(
             scope=Scope(str(described.scope or described.name), as_written),
             key=f"{throttle.scope} {throttle.cache_format} {id(cls) if own_key else ''}",
-            plan=_for_replay(plan),
+            plan=_for_replay(ours, plan),
             limits=limits_of(ours, plan, None, view),
             cost=checked_cost(ours, _declared_cost(ours, view) if described.cost is None else described.cost),
             combination=combination,
@@ -157,11 +157,15 @@ def _declared_cost(throttle: SimpleRateThrottle, view: Any) -> int:
     return SimpleRateThrottle.get_cost(throttle, None, view)  # type: ignore[arg-type]
 
 
-def _for_replay(plan: Plan) -> Plan:
+def _for_replay(throttle: SimpleRateThrottle, plan: Plan) -> Plan:
     """No request is ever in flight in a replay, and of the features only those that change the count may run."""
-    features = [feature for feature in plan.features if isinstance(feature, (FinalCost, Bans))]
-    on_claim, on_answers = [each.on_claim for each in features], [each.on_answers for each in features]
-    return replace(plan, settles=False, on_claim=on_claim, on_answers=on_answers, on_final=())
+    plan = replace(plan, settles=False, on_final=())
+    # Bans is made anew, since it reads `settles` when it is made.
+    features = [Bans(throttle, plan) if isinstance(each, Bans) else each for each in plan.features]
+    counting = [each for each in features if isinstance(each, (FinalCost, Bans))]
+    return replace(
+        plan, on_claim=[each.on_claim for each in counting], on_answers=[each.on_answers for each in counting]
+    )
 
 
 class _LeftOnDrf(SimpleRateThrottle):

@@ -65,6 +65,7 @@ def lineups(clock):
         "guard": [long, guard],
         "failures": [limit("failures", "2/9s", counted_statuses=[400]), short],
         "ban": [limit("ban", "2/2s", ban_for=5, algorithm="token_bucket")],
+        "growing ban": [limit("ban", "2/2s", ban_for=[1, 4, 9])],
         "whom": [limit("anon", "2/4s", AnonRateThrottle), limit("all", "5/4s", GlobalRateThrottle)],
         "writes": [limit("writes", "5/6s", methods=["POST"], cost=2)],
     }
