@@ -123,10 +123,9 @@ class Attempt(PlainView, Checked):
             pairs = [pair_throttle(name, account, address.get_ident(request)) for name, account in accounts]
         if self._name_at_address and (known := self._name_at_address.throttle_if_known()):
             address.spared_by = [known, *pairs]
+            # A client may send its right password many times at once, so only a failure is charged.
             for throttle in known, *pairs, address:
-                throttle.cost = (
-                    0  # a client may send its right password many times at once, so only a failure is charged
-                )
+                throttle.cost = 0
             self._throttles = [known, *pairs, address, LoginsInFlightThrottle(self._name_at_address.pair)]
         else:
             older = [OlderAccountThrottle(name, name.spelling) for name in self._typed if name.is_folded]
