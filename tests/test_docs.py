@@ -148,10 +148,13 @@ def test_recipes(run, serve, client, capsys):
 
 @pytest.mark.django_db
 @pytest.mark.usefixtures("throttle_clock")
-def test_logins(run, serve, client):
+def test_logins(run, serve, client, monkeypatch, django_user_model, mailoutbox):
+    monkeypatch.setattr(signals.banned, "receivers", [])
+    django_user_model.objects.create_user("a", "a@example.com")
     page = run("logins")
     guesses = [client.post("/admin/login/", {"username": "a", "password": "b"}) for _ in range(6)]
     assert [guess.status_code for guess in guesses][-2:] == [200, 429]
+    assert [(mail.to, mail.body) for mail in mailoutbox] == [(["a@example.com"], "Logins are paused for 900 seconds.")]
     serve(path("", view_of(page.BadTokenThrottle, authentication_classes=[TokenAuthentication])))
     guesses = [client.get("/", headers={"Authorization": "Token wrong"}) for _ in range(4)]
     assert ([guess.status_code for guess in guesses], guesses[3]["Retry-After"]) == ([401, 401, 401, 429], "300")

@@ -93,7 +93,7 @@ def routes() -> Iterator[Route]:
 def login_route() -> Route | None:
     """The login guard, which has no URL, as a route. Its view's name is its entry in AUTHENTICATION_BACKENDS."""
     for path in settings.AUTHENTICATION_BACKENDS:
-        with suppress(ImportError, ImproperlyConfigured):  # another's backend, which Django will report
+        with suppress(ImportError, ImproperlyConfigured, RuntimeError):  # another's backend, which Django will report
             if not path.startswith("django.") and hasattr(backend := import_string(path), "drf_throttles_classes"):
                 view = PlainView(path)
                 view.throttle_classes = backend.drf_throttles_classes

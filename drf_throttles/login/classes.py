@@ -14,7 +14,7 @@ from ..pipeline.records import claim_of
 from ..pipeline.throttle import Meter
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.metered import ConcurrencyThrottle
-from .features import FEATURES, Locks
+from .features import FEATURES
 from .names import Name, accounts_of, spelling_of
 
 
@@ -83,8 +83,6 @@ class OlderAccountThrottle(LoginAccountThrottle, drf_throttles_built_in=True):
     """Release 1.1 counted `dána` apart from `dana`. Such a counter is no longer charged, but a full one refuses."""
 
     cost = 0
-
-    drf_throttles_features = tuple(feature for feature in FEATURES if feature is not Locks)
 
     def get_final_cost(self, request: object, response: object) -> int:
         return 0

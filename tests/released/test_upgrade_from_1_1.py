@@ -170,6 +170,16 @@ def test_an_upgrade_at_any_step(old):
             tell(story, [old] * before + [new] * (steps - before), Stranger())
 
 
+@pytest.mark.parametrize("old", ["url-cluster"], indirect=True)
+def test_what_was_stored_for_a_name_that_is_now_folded(old):
+    for story in account_counter, known_address, known_address_counter_and_resets:
+        who = Stranger()
+        who.name = f"Józef{who.name}"
+        steps = length_of(story)
+        before = 3 if story is not account_counter else 2
+        tell(story, [old] * before + [new] * (steps - before), who)
+
+
 @pytest.mark.parametrize("old", ["redis", "no-scripts"], indirect=True)
 def test_old_and_new_workers_share_counters(old, name):
     assert_counters_are_shared(old, name)
