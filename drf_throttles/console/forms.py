@@ -76,6 +76,7 @@ class OverrideForm(forms.ModelForm):  # type: ignore[type-arg]
         new.pk = old.pk
         self._ask(questions_about(new, given.get("target", old.target), self.request))
         old.kind, old.target, old.name = new.kind, new.target, new.name
+        old.other_targets = new.other_targets
         return {**given, "kind": new.kind, "target": new.target, "rate": new.rate}
 
     def _ask(self, questions: list[str]) -> None:

@@ -6,16 +6,24 @@ A new override replaces only what it outlasts. So of the layers in force, the ne
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
 
 from ..features.overrides import Action
 from . import history
 from .models import Override, changing, database
+from .targets import Target
 
 
 def stored_for(kind: str, target: str) -> list[Override]:
     """Compared here too, since MySQL and MariaDB ignore case, accents and trailing spaces."""
     rows = Override.objects.using(database()).filter(kind=kind, target=target).order_by("pk")
     return [row for row in rows if row.target == target]
+
+
+def blocks_on_accounts(target: Target) -> list[Override]:
+    """Those on a login's other names. An exemption or a rate there may be another person's."""
+    rows = [row for account in target.accounts if account != target.text for row in stored_for(target.kind, account)]
+    return [row for row in rows if row.action == Action.BLOCK.value]
 
 
 def outlasted_by(new: Override) -> list[Override]:
@@ -50,6 +58,10 @@ def put(new: Override, actor: str) -> list[Override]:
             new.pk = outlasted[0].pk  # which keeps its history in the admin
         rows.filter(pk__in=[old.pk for old in outlasted if old.pk != new.pk]).delete()
         new.save(using=database())
+        for target in new.other_targets:
+            twin = copy(new)
+            twin.pk, twin.target, twin.other_targets = None, target, ()
+            replaced += put(twin, actor)
     return replaced
 
 

@@ -83,6 +83,8 @@ class Override(models.Model):
 
     objects = Overrides.as_manager()
 
+    other_targets: tuple[str, ...] = ()  # of a new block on a user's logins: their other names, each saved as a copy
+
     class Meta:
         default_permissions = ("view", "change")
         indexes = [models.Index(fields=["target"], name="throttles_override_target")]

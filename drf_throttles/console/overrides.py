@@ -61,7 +61,7 @@ def lift_as(actor: str, who: object, scope: str | None, only: str | None) -> lis
     lifted: list[Override] = []
     for target, within in places:
         with changing(target.kind, target.text):
-            stored = layers.stored_for(target.kind, target.text)
+            stored = layers.stored_for(target.kind, target.text) + layers.blocks_on_accounts(target)
             theirs = [row for row in stored if within in (None, row.scope) and action in (None, row.action)]
             layers.remove(theirs, actor)
         lifted += theirs
@@ -105,9 +105,10 @@ def draft(action: Action, who: object, scope: str | None, expires: Expiry, reaso
         raise BadInput(f"The reason must be text, not {reason!r}.", "reason")
     with checking("expires"):
         end = _end(expires)
-    return Override(
+    first, *others = (action is Action.BLOCK and target.accounts) or [target.text]
+    new = Override(
         kind=target.kind,
-        target=target.text,
+        target=first,
         name=target.name,
         scope=scope or "",
         action=action.value,
@@ -115,6 +116,8 @@ def draft(action: Action, who: object, scope: str | None, expires: Expiry, reaso
         expires=end,
         reason=reason,
     )
+    new.other_targets = tuple(others)
+    return new
 
 
 def _check_target(target: Target, action: Action, scope: Scope | None) -> None:

@@ -67,7 +67,7 @@ def _covers_operator(override: Override, scope: Scope | None, request: HttpReque
         typed = [str(name) for name in (operator.get_username(), getattr(operator, "email", "")) if name]
         names = [identity_target(name, scope).text for name in typed] + scope.login_names(operator)
         names += [str(operator.pk)] if scope.counts_users else []
-        return scope.counts_everyone or override.target in names
+        return scope.counts_everyone or not {override.target, *override.other_targets}.isdisjoint(names)
     return True
 
 

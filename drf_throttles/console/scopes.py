@@ -67,10 +67,12 @@ class Scope(NamedTuple):
 
     def login_names(self, who: object) -> list[str]:
         """Every identity under which this scope may count a user's logins; none if it does not count names."""
-        meters = [throttle.drf_throttles_meter for throttle in self.throttles]
-        names = [meter.spelling(who) for meter in meters if meter.spelling]
-        names += [account for meter in meters if meter.accounts for account in meter.accounts(who)]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys([self.spelling(who), *self.accounts(who)])) if self.spelling else []
+
+    def accounts(self, who: object) -> tuple[str, ...]:
+        """Where the scope counts account names: the identities that a block on this user or name must cover."""
+        find = next(filter(None, (throttle.drf_throttles_meter.accounts for throttle in self.throttles)), None)
+        return tuple(find(who)) if find else ()
 
 
 def known_scopes() -> dict[str, Scope]:

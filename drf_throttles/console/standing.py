@@ -23,6 +23,7 @@ from ..pipeline.settle import reset_counters
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import CredentialRateThrottle
 from . import health
+from .layers import blocks_on_accounts
 from .made_up import claims_of
 from .models import Kind, Override, database
 from .scopes import Scope, known_scopes
@@ -53,7 +54,7 @@ def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Stan
             continue
         try:
             if target.kind == Kind.IDENTITY:
-                found.append(_of_identity(each, target.text, mode))
+                found += [_of_identity(each, identity, mode) for identity in target.accounts or [target.text]]
             elif each.spelling:
                 found += [Standing(each.name, _by_name(each, user, mode))] if user else []
             elif each.guards_login:  # these run before anyone is a user
@@ -129,6 +130,7 @@ def overrides_on(target: Target, scope: str | None) -> list[Override]:
         places += [(Kind.NETWORK, network) for network in networks_around(target.text)]
     elif target.kind == Kind.USER:
         places += [(Kind.IDENTITY, name) for _, name in login_names_of(target)]
+    places += [(row.kind, row.target) for row in blocks_on_accounts(target)]
     places.append((Kind.EVERYONE, ""))
     rows = Override.objects.using(database()).in_force().filter(target__in=[text for _, text in places])
     found = [row for row in rows if (row.kind, row.target) in places and (scope is None or row.scope in ("", scope))]

@@ -41,6 +41,7 @@ class Target(NamedTuple):
     kind: str
     text: str
     name: str = ""  # a user's
+    accounts: tuple[str, ...] = ()  # for a name at a login: what is counted and blocked, which may differ from `text`
 
     def __str__(self) -> str:
         return self.name or self.text or "everyone"
@@ -53,7 +54,9 @@ def target_of(who: object, scope: Scope | None) -> Target:
         return Target(Kind.EVERYONE, "")
     if hasattr(who, "is_authenticated"):
         # Whoever is logging in is not a user yet.
-        return Target(Kind.IDENTITY, scope.spelling(who)) if scope and scope.spelling else user_target(who)
+        if scope and scope.spelling:
+            return Target(Kind.IDENTITY, scope.spelling(who), accounts=scope.accounts(who))
+        return user_target(who)
     text = "" if who is None else str(getattr(who, "pk", who))
     if is_like_an_address(text):
         return network_target(text)
@@ -102,7 +105,7 @@ def identity_target(text: str, scope: Scope) -> Target:
     if keyed := next(filter(None, (plan_of(throttle).feature(Key) for throttle in scope.throttles)), None):
         text = keyed.identity_named(text)
     if scope.keeps_secrets and not (is_chain(text) or is_digest(text, scope.name)):
-        return Target(Kind.IDENTITY, (scope.spelling or digest)(text))
+        return Target(Kind.IDENTITY, (scope.spelling or digest)(text), accounts=scope.accounts(text))
     return Target(Kind.IDENTITY, storable(text))
 
 

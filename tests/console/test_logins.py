@@ -63,7 +63,7 @@ def test_lifting_a_user_also_lifts_what_is_set_on_their_account(django_user_mode
     overrides.block(admin, scope="login_account")
     overrides.block("someone else", scope="login_account")
     assert logins(1, "password") == [403]
-    assert (len(overrides.lift(admin)), logins(1, "password"), Override.objects.count()) == (2, [302], 1)
+    assert (len(overrides.lift(admin)), logins(1, "password"), Override.objects.count()) == (3, [302], 1)
 
 
 def test_overrides_hold_on_a_plain_view():
