@@ -40,7 +40,8 @@ def throttle_view(
 ) -> Callable[[T], T]:
     """Return a decorator that limits a plain Django view, or every view of an `include()`.
 
-    The arguments are those of `throttle_class`, but `scope` defaults to the view's dotted name.
+    `limits`, `cost`, `methods`, `key`, `unless`, `message`, `block` and `options` are as for `throttle_class`.
+    `scope` defaults to the view's dotted name.
     """
     from .plain_views import view_limit, wrapping  # late, since importing DRF reads the settings
 
@@ -97,8 +98,8 @@ def charge(
 ) -> Decision:
     """Charge a limit for this Django or DRF request, and return a `Decision`, which is false if there was no room.
 
-    The other arguments are those of `throttle_class`, without `message` and `block`: what a refusal means is up to
-    the caller. An operator's block gives a refused decision too, as does an outage under the "deny" policy.
+    `limits`, `scope`, `cost` and `options` are as for `throttle_class`, without `message` and `block`: what a refusal
+    means is up to the caller. An operator's block gives a refused decision too, as does an outage under "deny".
     """
     from .plain_views import charging
 
@@ -112,12 +113,20 @@ async def acharge(
     cost: int | None = None,
     **options: object,
 ) -> Decision:
-    """`charge` for async code, with the same arguments and result. It runs in a thread, off the event loop."""
+    """`charge` for async code. It runs in a thread, off the event loop.
+
+    It takes the same `request`, `limits`, `scope`, `cost` and `options`, and returns the `Decision`.
+    """
     return await sync_to_async(charge)(request, *limits, scope=scope, cost=cost, **options)
 
 
 def throttle_options(*, scope: str | None = None, cost: int | None = None) -> Callable[[F], F]:
-    """Set `throttle_scope` and `throttle_cost`, above or below `@api_view` or `@action`, or on a handler."""
+    """Return a decorator for a DRF view. It goes above or below `@api_view` or `@action`, or on a handler.
+
+    Args:
+        scope: The view's `throttle_scope`, which `ScopedRateThrottle` reads.
+        cost: The view's `throttle_cost`: the units that a request takes.
+    """
     options: dict[str, Any] = {}
     if scope is not None:
         if not isinstance(scope, str):

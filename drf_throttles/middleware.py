@@ -26,6 +26,11 @@ __all__ = ["ThrottleMiddleware"]
 
 
 class ThrottleMiddleware:
+    """List it in MIDDLEWARE for limits that act before authentication, or are settled after the response.
+
+    It also applies SITE_THROTTLES, and answers a refusal that a view raises. Django passes it `get_response`.
+    """
+
     sync_capable = True
     async_capable = True
 
@@ -65,6 +70,7 @@ class ThrottleMiddleware:
         return response
 
     def process_view(self, request: HttpRequest, callback: Any, args: Any, kwargs: Any) -> Any:
+        """Ask the `before_auth` classes of the view `callback` about `request`. Return a refusal, or None."""
         exchange = require_middleware(exchange_of(request), self)
         exchange.routed = getattr(callback, "cls", None)
         if get_settings().ENABLED and before_auth.may_apply(callback):
@@ -78,7 +84,7 @@ class ThrottleMiddleware:
         return None
 
     def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponse | None:
-        """A refusal from inside the view: a `Limiter`'s, or the login guard's."""
+        """Return the response to `request` if `error` is a refusal, such as a `Limiter`'s; otherwise None."""
         if isinstance(error, RateLimitExceeded):
             error = Throttled(error.decision.retry_after)
         if not isinstance(error, REFUSALS):

@@ -97,7 +97,12 @@ def _new_keys() -> None:
 
 
 def override_rates(rates: Mapping[str, RateLike] | None = None, /, **more: RateLike) -> _Helper[None]:
-    """Set the rates of some scopes, also for classes that have a `rate` of their own."""
+    """Return a context manager or decorator that sets some scopes' rates, even for a class with its own `rate`.
+
+    Args:
+        rates: The rate for each scope.
+        **more: The same as keywords, such as `user="2/min"`.
+    """
     return _Helper(partial(_overridden, {**(rates or {}), **more}))
 
 
@@ -135,9 +140,11 @@ class Clock:
 
     @property
     def now(self) -> float:
+        """The frozen time, in seconds since the epoch."""
         return (sandbox.now or 0) / MICROS
 
     def advance(self, by: float | timedelta) -> None:
+        """Move the time on. `by` is seconds or a timedelta."""
         if sandbox.now is None:
             raise RuntimeError("This clock's freeze_clock() block has ended.")
         sandbox.now += micros(by.total_seconds() if isinstance(by, timedelta) else by)

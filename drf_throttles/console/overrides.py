@@ -23,22 +23,38 @@ Expiry = datetime | timedelta | None
 
 
 def block(who: object, *, scope: str | None = None, expires: Expiry = None, reason: str = "") -> Override:
-    """Refuse their requests: with a 429 if the block ends, and otherwise with a 403."""
+    """Refuse a client's requests: with a 429 if the block ends, and otherwise with a 403.
+
+    Args:
+        who: A user, an address or a network, `EVERYONE` or, with a scope, the identity that its class counts.
+        scope: The one scope in which it holds. By default, all.
+        expires: When it ends, as a datetime or a timedelta. By default, never.
+        reason: A note for other operators.
+
+    Returns:
+        The saved override.
+    """
     return _saved(draft(Action.BLOCK, who, scope, expires, reason))
 
 
 def exempt(who: object, *, scope: str | None = None, expires: Expiry = None, reason: str = "") -> Override:
-    """Stop counting their requests. With no scope, that holds in all but the login guard's."""
+    """Stop counting a client's requests, and return the saved override.
+
+    `who`, `expires` and `reason` are as for `block`. With no `scope`, it holds in all but the login guard's.
+    """
     return _saved(draft(Action.EXEMPT, who, scope, expires, reason))
 
 
 def set_rate(who: object, rate: str, *, scope: str, expires: Expiry = None, reason: str = "") -> Override:
-    """Replace the scope's whole rate for them."""
+    """Replace the whole rate of `scope` with `rate`, such as "500/min", for one client. Return the saved override.
+
+    `who`, `expires` and `reason` are as for `block`.
+    """
     return _saved(draft(Action.RATE, who, scope, expires, reason, rate))
 
 
 def lift(who: object, *, scope: str | None = None, only: str | None = None) -> list[Override]:
-    """Remove and return their overrides: all, or those set in `scope`, or `only` a "block", "exempt" or "rate"."""
+    """Remove and return the overrides of `who`: all, those in `scope`, or `only` a "block", "exempt" or "rate"."""
     return lift_as(history.PYTHON, who, scope, only)
 
 

@@ -31,6 +31,8 @@ _WIDEST = {4: 8, 6: 16}  # by IP version. A wider network that does not start at
 
 
 class Everyone(enum.Enum):
+    """Give EVERYONE as `who`, for an override that holds for every client."""
+
     EVERYONE = "everyone"
 
 

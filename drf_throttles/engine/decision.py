@@ -10,7 +10,13 @@ from .records import LOCAL, MICROS, NEVER, POLICY, Answer, Entry, uncounted, urg
 
 
 class Decision:
-    """The answer to one request. It is true when the request is allowed."""
+    """The answer to one request. It is true when the request is allowed.
+
+    With several limits, it describes the one closest to refusing.
+
+    Attributes:
+        scope: The throttle's scope; None from a `Limiter`.
+    """
 
     __slots__ = ("_answer", "_limits", "_receipt", "scope")
 
@@ -24,6 +30,7 @@ class Decision:
 
     @property
     def allowed(self) -> bool:
+        """Whether the request had room."""
         return not self._answer.retry
 
     @property
@@ -33,6 +40,7 @@ class Decision:
 
     @property
     def remaining(self) -> int:
+        """The units that are left."""
         return self._answer.remaining
 
     @property
@@ -42,6 +50,7 @@ class Decision:
 
     @property
     def rate(self) -> Rate:
+        """The `Rate` of the limit."""
         return self._answer.entry.rule.rate
 
     @property

@@ -12,6 +12,8 @@ from .rates import Rate, parse_rates
 
 
 class Exempted(enum.Enum):
+    """Return EXEMPTED from `get_identity`, a `key` function or a rate function to leave a request uncounted."""
+
     EXEMPTED = "EXEMPTED"
 
     def __repr__(self) -> str:

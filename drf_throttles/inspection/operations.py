@@ -32,15 +32,19 @@ __all__ = ["peek", "reset"]
 
 
 def peek(scope: str, identity: object = ..., *, rate: RateLike = None, key: str | None = None) -> Decision:
-    """What a user (or its pk) or an address has left in `scope`.
+    """Return a `Decision` on what one client has left. It charges nothing.
 
-    Give `rate` where that is a function, and `key` in place of `identity` where the class makes its own keys.
+    Args:
+        scope: The scope to look in.
+        identity: A user or its primary key, an address, or whatever else the scope's class counts.
+        rate: This client's rate, which is needed where the scope's is a function.
+        key: The cache key, in place of `identity`, where the class makes its own keys.
     """
     return summarise(apply(PEEK, throttles_for(scope, rate), _given(identity, key), key))
 
 
 def reset(scope: str, identity: object = ..., *, rate: RateLike = None, key: str | None = None) -> None:
-    """Forget what they have used in `scope`, and lift any ban."""
+    """Forget what a client has used, and lift any ban. `scope`, `identity`, `rate` and `key` are as for `peek`."""
     apply(RESET, throttles_for(scope, rate), _given(identity, key), key)
 
 

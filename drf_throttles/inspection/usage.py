@@ -42,7 +42,13 @@ def enforced_on(request: HttpRequest | Request) -> list[Claim]:
 def usage(
     request: HttpRequest | Request, throttles: Iterable[type] | None = None, scopes: Iterable[str] = ()
 ) -> list[Decision]:
-    """One `Decision` for each of this client's limits under these classes and in these scopes. Charges nothing."""
+    """Return one `Decision` for each of a client's limits. It charges nothing.
+
+    Args:
+        request: A Django or DRF request from that client.
+        throttles: The classes to ask. By default, DEFAULT_THROTTLE_CLASSES.
+        scopes: Values of `throttle_scope` whose limits to add.
+    """
     return limits_in(look_up(request, throttles, scopes))
 
 

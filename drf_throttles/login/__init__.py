@@ -24,7 +24,8 @@ __all__ = ["LoginGuard"]
 class LoginGuard:
     """Goes first in AUTHENTICATION_BACKENDS. It logs nobody in: it counts the attempt, and may refuse it."""
 
-    name_keywords: Sequence[str] = ("username", "email", "phone", "login")  # and the user model's USERNAME_FIELD
+    #: The keywords of `authenticate()` that name an account, besides the user model's USERNAME_FIELD.
+    name_keywords: Sequence[str] = ("username", "email", "phone", "login")
 
     @classproperty
     def drf_throttles_classes(cls) -> Sequence[type]:
@@ -33,12 +34,12 @@ class LoginGuard:
 
     @sensitive_variables()
     def authenticate(self, request: object, **credentials: object) -> None:
-        """Charge an attempt that has a password. Over a limit, raise `LoginRefused`."""
+        """Charge `request` if `credentials` has a password, and return None. Over a limit, raise `LoginRefused`."""
         if attempt := self._attempt(request, credentials):
             attempt.check()
 
     async def aauthenticate(self, request: object, **credentials: object) -> None:
-        """The same as `authenticate`."""
+        """`authenticate` for async code, with the same `request` and `credentials`."""
         if attempt := self._attempt(request, credentials):
             await sync_to_async(attempt.check)()
 
