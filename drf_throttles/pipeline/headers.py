@@ -166,16 +166,13 @@ def _names_of(limits: list[tuple[Claim, Answer]]) -> list[str]:
 
 def policy_names(claims: Iterable[Claim]) -> dict[int, str]:
     """What RateLimit-Policy calls each limit that it lists, by the `id` of the limit's answer."""
-    by_view: dict[int, list[Claim]] = {}
-    for claim in claims:
-        if (
-            IETF_DRAFT_10 in claim.plan.headers
-            and claim.verdict is not WAIVED
-            and claim.answers[0].source is not POLICY
-        ):
-            by_view.setdefault(id(claim.view), []).append(claim)
-    return {
-        id(answer): name
-        for limits in map(distinct_limits, by_view.values())
-        for (_, answer), name in zip(limits, _names_of(limits), strict=True)
-    }
+    listed = [
+        claim
+        for claim in claims
+        if IETF_DRAFT_10 in claim.plan.headers and claim.verdict is not WAIVED and claim.answers[0].source is not POLICY
+    ]
+    names: dict[int, str] = {}
+    for view in [claim.view for claim in listed]:  # each view has headers of its own
+        limits = distinct_limits(claim for claim in listed if claim.view is view or is_whole_request(claim.view))
+        names.update(zip((id(answer) for _, answer in limits), _names_of(limits), strict=True))
+    return names

@@ -43,6 +43,17 @@ def test_violated_policies_are_named_as_in_the_header(drf_settings, classes, vio
     assert set(violated) <= set(re.findall(r'"([^"]*)";q=', response["RateLimit-Policy"]))
 
 
+def test_a_limit_on_the_whole_site_counts_in_the_names(drf_settings, settings, client):
+    class Site(GlobalRateThrottle):
+        scope, rate = "user", "9/day"
+
+    drf_settings(EXCEPTION_HANDLER=OURS)
+    settings.DRF_THROTTLES = {"HEADERS": [IETF_DRAFT_10], "SITE_THROTTLES": [Site]}
+    settings.ROOT_URLCONF = (path("", view_of(throttle(rate="1/min"))),)
+    response = [client.get("/", HTTP_ACCEPT="application/json") for _ in range(2)][-1]
+    assert response.json()["violated-policies"] == re.findall(r'"([^"]*)";r=0', response["RateLimit"]) == ["user-1m"]
+
+
 def test_without_the_ietf_headers_a_policy_is_its_scope(drf_settings):
     drf_settings(EXCEPTION_HANDLER=OURS)
     assert refusal_of(view_of(throttle(rate="1/min; 100/day", headers=[X_RATELIMIT]))).data["violated-policies"] == [
