@@ -16,7 +16,7 @@ AHEAD = -2  # in place of a wait: the counter is far ahead of the clock. No stor
 
 
 class Mode(enum.IntEnum):
-    """`base.lua` has the same numbers."""
+    """`step.lua` has the same numbers."""
 
     CHARGE = 0
     REFUND = 1

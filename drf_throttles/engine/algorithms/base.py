@@ -1,4 +1,4 @@
-"""What every algorithm provides, and the rule that it enforces. A Lua twin has the same four functions."""
+"""What every algorithm provides, and the rule that it enforces. A Lua twin has the same four as parts."""
 
 from __future__ import annotations
 

@@ -1,20 +1,13 @@
--- Twin of block.py. s = {until, 0, 0}
-algorithms.x = {
-  save = save,
+-- Twin of block.py. a, b, c = until, 0, 0
 
-  advance = function(s, now)
-    s[1], s[2], s[3] = max(load(s.key) or now, now), 0, 0
-    return s[1] > now and 1 or 0
-  end,
+--: advance
+--> load
+a, b, c = a and a > now and a or now, 0, 0
+used = a > now and 1 or 0
 
-  add = function(s, now, cost)
-    s[1] = max(s[1], now + min(cost * 1000, FOREVER))
-    return s[1], s[1]
-  end,
+--: add
+a = math.max(a, now + math.min(cost * 1000, FOREVER))
+stamp, expires = a, a
 
-  refund = function() end,
-
-  falls_to = function(s)
-    return s[1]
-  end,
-}
+--: falls_to
+at = a

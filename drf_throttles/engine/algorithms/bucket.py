@@ -10,7 +10,7 @@ from .base import FOREVER, UNKNOWN, Algorithm, Rule, Triple
 
 
 class Bucket(Algorithm):
-    twin = ("counters", "bucket")
+    twin = ("counters", "muldiv", "bucket")
     letter = "b"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

@@ -1,25 +1,19 @@
--- Twin of calendar_window.py. s = {start, used, end}
-algorithms.c = {
-  save = save,
+-- Twin of calendar_window.py. a, b, c = start, used, end
 
-  advance = function(s)
-    local start = s.start / 1e6
-    local stored, used, finish = load(s.key)
-    if not stored or stored < start then stored, used = start, 0 end
-    s[1], s[2], s[3] = stored, used, stored == start and start + s.period / 1e6 or finish
-    return used
-  end,
+--: advance
+--> load
+local first, finish = start / 1e6, (start + period) / 1e6
+if not a or a < first then a, b = first, 0 end
+lasts = b > 0 and c == finish
+if a == first then c = finish end
+used = b
 
-  add = function(s, now, cost)
-    s[2] = s[2] + cost
-    return s[1], (s[3] + 86400) * 1e6
-  end,
+--: add
+b = b + cost
+stamp, expires = a, (c + 86400) * 1e6
 
-  refund = function(s, cost, stamp)
-    if stamp == s[1] then s[2] = max(s[2] - cost, 0) end
-  end,
+--: refund
+if stamp == a then b = math.max(b - cost, 0) end
 
-  falls_to = function(s)
-    return s[3] * 1e6
-  end,
-}
+--: falls_to
+at = c * 1e6

@@ -1,26 +1,18 @@
--- Twin of fixed_window.py. s = {window number, used, 0}
-algorithms.f = {
-  save = save,
+-- Twin of fixed_window.py. a, b, c = window number, used, 0
 
-  advance = function(s, now)
-    local window = divmod(now, s.period)
-    local stored, used = load(s.key)
-    if not stored or window > stored then stored, used = window, 0 end
-    if window < stored and stored * s.period - now > max(s.period, MIN_LEAP) then return end
-    s[1], s[2], s[3] = stored, used, 0
-    return used
-  end,
+--: advance
+--> load
+local window = (now - now % period) / period -- exact, since now + period is below 2^53
+if not a or window > a then a, b = window, 0 end
+used, c, lasts = b, 0, b > 0
+if window < a and a * period - now > math.max(period, MIN_LEAP) then used = nil end
 
-  add = function(s, now, cost)
-    s[2] = s[2] + cost
-    return s[1], (s[1] + 1) * s.period
-  end,
+--: add
+b = b + cost
+stamp, expires = a, (a + 1) * period
 
-  refund = function(s, cost, stamp)
-    if stamp == s[1] then s[2] = max(s[2] - cost, 0) end
-  end,
+--: refund
+if stamp == a then b = math.max(b - cost, 0) end
 
-  falls_to = function(s)
-    return (s[1] + 1) * s.period
-  end,
-}
+--: falls_to
+at = (a + 1) * period

@@ -1,39 +1,35 @@
--- Twin of sliding_window.py. s = {window number, previous, current}
-algorithms.w = {
-  save = save,
+-- Twin of sliding_window.py. a, b, c = window number, previous, current
 
-  advance = function(s, now)
-    local window = divmod(now, s.period)
-    local stored, previous, current = load(s.key)
-    if not stored or window > stored + 1 then
-      stored, previous, current = window, 0, 0
-    elseif window > stored then
-      stored, previous, current = window, current, 0
-    elseif window < stored and stored * s.period - now > max(s.period, MIN_LEAP) then
-      return
-    end
-    s[1], s[2], s[3] = stored, previous, current
-    local share, rest = muldiv(previous, min((stored + 1) * s.period - now, s.period), s.period)
-    return current + share + min(rest, 1)
-  end,
+--: advance
+--> load
+local window = (now - now % period) / period -- exact, since now + period is below 2^53
+if not a or window > a + 1 then
+  a, b, c = window, 0, 0
+elseif window > a then
+  a, b, c = window, c, 0
+end
+used, lasts = c, c > 0
+if window < a and a * period - now > math.max(period, MIN_LEAP) then
+  used = nil
+elseif b > 0 then
+  local share, left_over = muldiv(b, window < a and period or (a + 1) * period - now, period)
+  used = c + share + (left_over > 0 and 1 or 0)
+end
 
-  add = function(s, now, cost)
-    s[3] = s[3] + cost
-    return s[1], (s[1] + 2) * s.period
-  end,
+--: add
+c = c + cost
+stamp, expires = a, (a + 2) * period
 
-  refund = function(s, cost, stamp)
-    if stamp == s[1] then
-      s[3] = max(s[3] - cost, 0)
-    elseif stamp == s[1] - 1 then
-      s[2] = max(s[2] - cost, 0)
-    end
-  end,
+--: refund
+if stamp == a then
+  c = math.max(c - cost, 0)
+elseif stamp == a - 1 then
+  b = math.max(b - cost, 0)
+end
 
-  falls_to = function(s, level)
-    if s[3] <= level then
-      return (s[1] + 1) * s.period - muldiv(level - s[3], s.period, s[2])
-    end
-    return (s[1] + 2) * s.period - muldiv(level, s.period, s[3])
-  end,
-}
+--: falls_to
+if c <= level then
+  at = (a + 1) * period - muldiv(level - c, period, b)
+else
+  at = (a + 2) * period - muldiv(level, period, c)
+end

@@ -6,7 +6,7 @@ from .base import UNKNOWN, Algorithm, Rule, Triple
 
 
 class SlidingWindow(Algorithm):
-    twin = ("counters", "sliding_window")
+    twin = ("counters", "muldiv", "sliding_window")
     letter = "w"
 
     def advance(self, state: Triple | None, now: int, rule: Rule) -> tuple[Triple, int]:

@@ -1,63 +1,104 @@
--- The store operation: twin of engine/step.py, over each group in turn.
-local NEVER, AHEAD, REFUNDED = -1, -2, -1
+-- The store operation: twin of engine/step.py, over each group in turn. Numbers are doubles, so all stay below 2^53.
+-- ARGV[1] packs (mode, grace in ms, now), then (size, yields) per group, each followed by
+-- (algorithm, limit, period, burst, start, need, cost, stamp, held) per key.
+-- The reply packs (now, used, reset, retry, charged, stamp) per key.
+--
+-- lua.py replaces each "--> name" line with the part of that name from the key's algorithm:
+--   advance   reads `key` into the state as of `now`. Sets `used`, or nil if the counter is far ahead of the clock
+--   add       charges `cost`. Sets `stamp` and `expires`
+--   refund    gives back up to `cost` of the charge that has `stamp` and holds `held`
+--   falls_to  sets `at`, the time when the units in use will be down to `level`
+--   save      writes the state, to be kept for `ms`. If `lasts` is set, the key's expiry is already right
+--   history   adds to `reply` the times of the calls that still count
 
-if mode == RESET then call('UNLINK', unpack(KEYS)) end
+--> helpers
 
-while done < #KEYS do
-  local size, yields
-  size, yields, offset = unpacked('<HB', ARGV[1], offset)
+-- Decides the keys from `index` to `last`. It reads each on the way in and writes it on the way out,
+-- so nothing is written until every limit of the group is known to have room.
+local function step(index, last, offset, admitted, mode, grace, clock)
+  local CHARGE, REFUND, HISTORY, NEVER, AHEAD = 0, 1, 3, -1, -2
+  local MAX_USED, FOREVER, EXACT, MIN_LEAP = 2e15, 3153600000000000, 2 ^ 53, 1e6
+  local algorithm, limit, period, burst, start, need, cost, stamp, held, offset =
+    struct.unpack('<Bdddddddd', ARGV[1], offset)
+  local key, now, used, retry, reply = KEYS[index], clock, 0, NEVER, ''
+  local level, at, ms, expires, lasts
+  local calendar = algorithm == 99 -- 'c'
+  --> state
 
-  -- Nothing is written until every limit of the group is known to have room.
-  local states, admitted = {false}, not (refused and yields == 1)
-  for i = 1, size do
-    local letter, limit, period, burst, start, need, cost, stamp, held, _
-    letter, limit, period, burst, start, need, cost, stamp, held, _, offset = unpacked('<c1dddddddds', ARGV[1], offset)
-    local algorithm, used, retry = algorithms[letter], 0, NEVER
-    -- Sized in advance, since growing a table costs more than a command. Slots 1 to 5 are the algorithm's.
-    local s = {0, 0, 0, false, false, key = KEYS[done + i], limit = limit, period = period, note = false}
-    local now = now
-    if letter == 'c' then s.start, now = start, min(now, start + period - 1) end
-    if limit > 0 then
-      used = algorithm.advance(s, now)
-      if mode == REFUND and used and used > 0 then
-        algorithm.refund(s, cost, stamp, held)
-        algorithm.save(s, 1000) -- for `advance` to read; the true expiry follows below
-        used, cost = algorithm.advance(s, now), REFUNDED
-      elseif mode == REFUND then
-        cost = 0
+  if calendar and now >= start + period then now = start + period - 1 end
+  if limit > 0 then
+    --> advance
+    if mode == REFUND then
+      if used and used > 0 then
+        --> refund
+        ms, lasts = 1000, false -- for `advance` to read; the true expiry follows below
+        --> save
+        --> advance
+        level, at = 0, now
+        if used > 0 or calendar then
+          --> falls_to
+        end
+        expires = calendar and at + 86400e6 or at
       end
-      if mode == REFUND and need > 0 then cost, need = need, 0 end -- a renewal: charged anew, room or not
-      if not used then -- the counter is far ahead of the clock
-        used, retry = 0, AHEAD
-      elseif need == 0 or used + need <= burst then
-        retry = 0
-      elseif need <= burst then
-        retry = algorithm.falls_to(s, burst - need) - now
-      end
+      cost, need = need, 0 -- a refund with a need is a renewal: charged anew, room or not
     end
-    if retry ~= 0 then admitted, refused = false, true end
-    states[i] = {s, algorithm, burst, used, cost, retry, now}
+    if not used then
+      used, retry = 0, AHEAD
+    elseif need == 0 or used + need <= burst then
+      retry = 0
+    elseif need <= burst then
+      level = burst - need
+      --> falls_to
+      retry = at - now
+    end
   end
 
-  for i = 1, size do
-    local s, algorithm, burst, used, cost, retry, now = unpack(states[i])
-    local charged, stamp, expires = 0, 0, nil
-    if cost == REFUNDED then
-      expires = used > 0 and algorithm.falls_to(s, 0) or now
-      if s.start then expires = algorithm.falls_to(s, 0) + 86400e6 end
-    elseif mode <= REFUND and admitted then
-      cost = min(cost, MAX_USED - used)
-      if cost > 0 then
-        stamp, expires = algorithm.add(s, now, cost)
-        used, charged = used + cost, 1
-      end
-    end
-    local reset = s.limit == 0 and s.period or used > 0 and algorithm.falls_to(s, min(used, burst) - 1) - now or 0
-    if s.start and used == 0 then reset = s.start + s.period - now end
-    if expires then algorithm.save(s, floor((expires - now) / 1000) + 2 + grace) end
-    reply = reply .. pack('<i8i8i8i8Bi8', now, used, reset, retry, charged, stamp)
-    if mode == HISTORY and algorithm.history and used > 0 then reply = reply .. algorithm.history(s) end
+  local later_replies, charged, reset = '', 0, 0
+  admitted = admitted and retry == 0
+  if index < last then later_replies, offset, admitted = step(index + 1, last, offset, admitted, mode, grace, clock) end
+
+  stamp = 0
+  if cost > MAX_USED - used then cost = MAX_USED - used end
+  if admitted and cost > 0 and (mode == CHARGE or mode == REFUND) then
+    --> add
+    used, charged = used + cost, 1
   end
-  done = done + size
+  if used > 0 then
+    level = (used < burst and used or burst) - 1
+    --> falls_to
+    reset = at - now
+  elseif calendar then
+    reset = start + period - now
+  elseif limit == 0 then
+    reset = period
+  end
+  if expires then
+    ms = (expires - now) / 1000
+    ms = ms - ms % 1 + 2 + grace
+    -- An earlier expiry holds only if it was set by the same clock, and no refund has moved it.
+    lasts = lasts and grace == 0 and mode == CHARGE
+    --> save
+  end
+  reply = struct.pack('<i8i8i8i8Bi8', now, used, reset, retry, charged, stamp)
+  if mode == HISTORY and used > 0 then
+    --> history
+  end
+  return reply .. later_replies, offset, admitted
 end
-return reply
+
+local RESET = 2
+local mode, grace, now, size, yields, offset = struct.unpack('<Bi4dHB', ARGV[1])
+if grace == 0 then
+  local time = redis.pcall('TIME')
+  if time.err then return redis.error_reply('NOTIME the caller must give the time') end
+  now = time[1] * 1000000 + time[2]
+end
+if mode == RESET then redis.call('UNLINK', unpack(KEYS)) end
+
+local replies, done, refused = '', 0, false
+while true do
+  local reply, after, admitted = step(done + 1, done + size, offset, not (refused and yields == 1), mode, grace, now)
+  replies, done, refused = replies .. reply, done + size, refused or not admitted
+  if done == #KEYS then return replies end
+  size, yields, offset = struct.unpack('<HB', ARGV[1], after)
+end

@@ -1,4 +1,4 @@
-"""Calls to the Lua script, and its replies. `base.lua` and `step.lua` describe the packing."""
+"""Calls to the Lua script, and its replies. `step.lua` describes the packing."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from functools import lru_cache
 from hashlib import sha1
 from importlib.resources import files
 
-from ...engine.algorithms import LOG, Algorithm
+from ...engine.algorithms import Algorithm
+from ...engine.algorithms.lua import assemble
 from ...engine.records import CHARGE, HISTORY, Answer, Group, Mode
 from ..base import GRACE_MS, Answers
 from .driver import Command
@@ -22,21 +23,16 @@ _CALL = struct.Struct("<Bid")
 _GROUP = struct.Struct("<H?")
 _ENTRY = struct.Struct("<B8d")
 _ANSWER = struct.Struct("<4q?q")
-_SPARE_MS = 1002  # as step.lua and sliding_log.lua add between them
 
 MAX_FRAMES = 1024
-_frames: dict[
-    tuple[object, ...], tuple[bytes, bytes]
-] = {}  # what comes before the keys and after, by the rest of a call
+_frames: dict[tuple[object, ...], tuple[bytes, bytes]] = {}  # the bytes before and after a call's keys
 
 
 @lru_cache(maxsize=256)
 def script_for(shebang: bool, *algorithms: Algorithm) -> tuple[bytes, bytes]:
-    """(SHA-1, source), with only the twins needed: Redis defines them anew on every call."""
-    twins = dict.fromkeys(name for algorithm in algorithms for name in algorithm.twin)
-    names = ["base", *["sliding_log_hit"] * (algorithms[0] is LOG), "twins", *twins, "step"]
+    """(SHA-1, source)"""
     folder = files("drf_throttles.engine.algorithms")
-    source = SHEBANG * shebang + b"\n".join(folder.joinpath(f"{name}.lua").read_bytes() for name in names)
+    source = SHEBANG * shebang + assemble(algorithms, lambda name: (folder / f"{name}.lua").read_text("utf-8")).encode()
     return sha1(source, usedforsecurity=False).hexdigest().encode(), source
 
 
@@ -52,7 +48,6 @@ def command(mode: Mode, groups: Sequence[Group], now: int | None, shebang: bool,
             algorithms.append(rule.algorithm)
             numbers = rule.limit, rule.period, rule.burst, rule.start, entry.need, entry.cost, entry.stamp, entry.held
             packed += _ENTRY.pack(ord(rule.algorithm.letter), *numbers)
-            packed += b"%d\0" % (rule.period // 1000 + _SPARE_MS + grace)
     sha, source = script_for(shebang, *algorithms)
     return ("EVALSHA", sha, len(names), *names, packed) if by_hash else ("EVAL", source, len(names), *names, packed)
 
