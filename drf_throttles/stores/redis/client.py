@@ -15,7 +15,7 @@ from .cluster import MappedStore, send_once
 from .driver import Client, ClusterClient, Command, Member, label_of
 from .faults import redis_outages
 from .node import RedisNode
-from .project_client import BorrowedServer, Errands, lends
+from .project_client import ClientThreads, ProjectClientServer, lends
 from .server import Server
 from .store import MakeKey
 
@@ -33,7 +33,7 @@ class ClientStore(MappedStore):
         self._make_key = make_key
         self._tagged = sharded
         self._connected = False
-        self._errands = Errands(timeout)
+        self._threads = ClientThreads(timeout)
         self._nodes: dict[str, RedisNode] = {}
 
     def name(self, entry: Entry) -> str:
@@ -53,7 +53,7 @@ class ClientStore(MappedStore):
 
     def follow(self, name: str, command: Command) -> object:
         cluster = self._cluster_for(name)
-        return self._errands.run(lambda: send_once(cluster, name, command))
+        return self._threads.run(lambda: send_once(cluster, name, command))
 
     def may_resend(self, name: str) -> bool:
         """Whether commands go through code of the project's, which may retry them."""
@@ -68,11 +68,11 @@ class ClientStore(MappedStore):
     def _map(self, name: str, failed: Server | None) -> None:
         if self._connected:
             if not self.uses_plain and _is_cluster(client := self._client_for(name)):
-                self._errands.run(client.nodes_manager.initialize)
+                self._threads.run(client.nodes_manager.initialize)
             return
         # Its first client may connect as it is made. Any other error is raised below, if this thread meets it too.
         try:
-            self._errands.run(lambda: self._client_for(name))
+            self._threads.run(lambda: self._client_for(name))
         except StoreUnavailable:
             raise
         except Exception:
@@ -92,13 +92,13 @@ class ClientStore(MappedStore):
         else:
             label = label_of(pool.connection_kwargs) if pool and hasattr(pool, "connection_kwargs") else self.label
         if label not in self._nodes:
-            server = BorrowedServer(label, self._client_for, self.timeout)
+            server = ProjectClientServer(label, self._client_for, self.timeout)
             self._nodes.setdefault(label, RedisNode(server, self.timeout))
         return self._nodes[label]
 
     def _server_at(self, member: Member) -> Server:
         label = label_of({"host": member.host, "port": member.port})
-        return BorrowedServer(label, lambda name: _member_client(self._cluster_for(name), name), self.timeout)
+        return ProjectClientServer(label, lambda name: _member_client(self._cluster_for(name), name), self.timeout)
 
     def _cluster_for(self, name: str) -> ClusterClient:
         with redis_outages():

@@ -49,7 +49,7 @@ class MappedStore(Remote):
     def remap(self, name: str, failed: Server | None = None) -> None:
         """Callers who arrive while the map is being read share the outcome."""
         arrived = monotonic()
-        with self._lock:
+        with vars(self).setdefault("_lock", threading.Lock()):  # made on first use, after gevent has patched it
             if self._mapped_at <= arrived:
                 try:
                     self._map(name, failed)
@@ -70,7 +70,7 @@ class MappedStore(Remote):
         return self.unmapped
 
     def _forked(self) -> None:
-        self._lock = threading.Lock()
+        vars(self).pop("_lock", None)
 
 
 class _Unmapped(Node):
@@ -92,6 +92,7 @@ class ClusterNode(RedisNode):
     def __init__(self, store: MappedStore, server: Server) -> None:
         super().__init__(server, store.timeout)
         self._store = store
+        self.tried = True  # the slot map tells where each key is
 
     def prepare(self, name: str) -> Steps[None]:
         if self.breaker.failures:  # a replica may have taken over

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import asyncio
 import queue
-import re
 from contextlib import suppress
 from functools import cached_property
 from importlib import import_module
+from time import monotonic
+from typing import NamedTuple
 
 from ...engine.errors import StoreUnavailable
 from ...engine.signatures import signature_of
@@ -15,6 +16,7 @@ from ..outages.classify import is_outage, to_raise
 from ..runtime.forks import after_fork
 from ..runtime.io import PerLoop
 from ..runtime.pool import Idle
+from .connector import Connector
 from .driver import AsyncConnection, Command, Pool, Settings, driver_of, label_of
 from .faults import redis_outages
 from .server import Message, Server
@@ -25,9 +27,14 @@ ROOMY = 100  # the driver's own default for max_connections
 UNCAPPED = 1000
 
 # Settings of the application's pool that would re-send, stretch the timeout, or tie us to that pool.
-_NOT_COPIED = ("retry", "health_check", "maint", "orig_", "oss_", "himport", "connection_pool", "decode_responses")
-_SYNC_ONLY = ("parser_class", "command_packer")
-_HOST_NAME = re.compile(r"[^:]*[a-zA-Z][^:]*")
+_NOT_COPIED = ("retry", "maint", "orig_", "oss_", "himport", "connection_pool", "decode_responses")
+_SYNC_ONLY = ("parser_class", "command_packer", "credential_provider")
+
+
+class _Rested(NamedTuple):
+    connection: AsyncConnection
+    generation: int
+    since: float
 
 
 class DirectServer(Server):
@@ -40,13 +47,15 @@ class DirectServer(Server):
         self._settings = {key: value for key, value in settings.items() if not key.startswith(_NOT_COPIED)}
         self._settings.update(_no_greeting(self.driver.Redis), protocol=2)
         self._settings.update(socket_timeout=timeout, socket_connect_timeout=timeout)
+        # In place of the driver's PING, which would wait out the timeout if a firewall has dropped the connection.
+        self._max_idle: float = self._settings.pop("health_check_interval", 0) or 0
+        self._connector = Connector(connection_class, settings, timeout)
         self._max_connections = min(max_connections, UNCAPPED)
         self._generation = 0  # a connection from an earlier one is not used again
         self._failures = 0
         self._idle = Idle(self._open, lambda wire: wire.close())
-        self._idle_async: PerLoop[list[tuple[AsyncConnection, int]]] = PerLoop(list, _disconnect_all)
-        self._deal_turns()
-        after_fork(self._deal_turns)
+        self._idle_async: PerLoop[list[_Rested]] = PerLoop(list, _disconnect_all)
+        after_fork(self._forget_turns)
 
     @classmethod
     def like(cls, pool: Pool, timeout: float, **more: object) -> DirectServer:
@@ -61,16 +70,16 @@ class DirectServer(Server):
 
     def at(self, host: str, port: int) -> DirectServer:
         """Another server with the same credentials."""
-        settings = {**self._settings, "host": host, "port": port}
+        settings = {**self._settings, "host": host, "port": port, "health_check_interval": self._max_idle}
         return DirectServer(self._class, settings, self._max_connections, self.timeout)
 
     def pool(self, **changes: object) -> Pool:
         """A pool for one of the driver's clients, with our timeout and no retries."""
-        settings = {**self._settings, **changes}
-        pool: Pool = self.driver.ConnectionPool(connection_class=self._class, max_connections=UNCAPPED, **settings)
+        settings = {**self._settings, **self._connector.sync_settings, **changes}
+        pool: Pool = self.driver.ConnectionPool(self._connector.sync_class, UNCAPPED, **settings)
         return pool
 
-    def distrust(self) -> None:
+    def retire_connections(self) -> None:
         self._generation += 1
 
     def call(self, argument: Message) -> object:
@@ -85,10 +94,16 @@ class DirectServer(Server):
         try:
             wire, reused = self._idle.take()
             # Looking first is the only way to tell "closed while idle" from "ran, then closed".
-            if reused and (wire.generation != self._generation or wire.has_news(0)):
+            if reused and (
+                wire.generation != self._generation
+                or wire.has_news(0)
+                or (self._max_idle and monotonic() - wire.idle_since > self._max_idle)
+            ):
                 wire.close()
                 wire = self._open()
             reply = wire.exchange(request)
+            if self._max_idle:
+                wire.idle_since = monotonic()
             self._idle.give(wire)
         except BaseException as error:  # a signal's too: the reply must not reach the next caller
             if wire:
@@ -97,49 +112,43 @@ class DirectServer(Server):
             if not isinstance(error, (OSError, StoreUnavailable, self.driver.RedisError)) or not is_outage(error):
                 raise
             self._failures += 1
-            self.distrust()
+            self.retire_connections()
             raise to_raise(error, redis_words=True)  # noqa: B904 - it has its cause already
         finally:
             turns.put(None)
         return reply
 
     def _open(self) -> Wire:
-        connection = self._class(**self._settings)
+        connection = self._connector.sync_class(**self._settings | self._connector.sync_settings)
         with redis_outages():
             return Wire(connection, self.timeout, self._generation)
 
-    def _deal_turns(self) -> None:
-        """A semaphore, at a tenth of the cost of threading's."""
-        self._turns: queue.SimpleQueue[None] = queue.SimpleQueue()
+    @cached_property
+    def _turns(self) -> queue.SimpleQueue[None]:
+        """A semaphore, at a tenth of the cost of threading's. Made on first use, after gevent has patched it."""
+        turns: queue.SimpleQueue[None] = queue.SimpleQueue()
         for _ in range(self._max_connections):
-            self._turns.put(None)
+            turns.put(None)
+        first: queue.SimpleQueue[None] = vars(self).setdefault("_turns", turns)  # two threads may come at once
+        return first
+
+    def _forget_turns(self) -> None:
+        vars(self).pop("_turns", None)
 
     async def acall(self, argument: Message) -> object:
         if not self._has_async_twin:
             return await super().acall(argument)
         exchange = asyncio.ensure_future(self._exchange(argument.command))
         try:
-            if not await self._in_time(exchange) and _HOST_NAME.fullmatch(self._settings.get("host", "")):
-                # Its host name may have been queued for the loop's executor, which is no fault of the server.
-                queued = asyncio.get_running_loop().run_in_executor(None, int)
-                if not (await asyncio.wait([queued], timeout=self.timeout / TICKS))[0]:
-                    await queued
-                    await self._in_time(exchange)
-            if not exchange.done():
-                raise StoreUnavailable(f"no answer in {self.timeout} s")
-            return exchange.result()
+            for _ in range(TICKS):  # in slices, so that time for which the loop itself was blocked counts only once
+                if (await asyncio.wait([exchange], timeout=self.timeout / TICKS))[0]:
+                    return exchange.result()
+            raise StoreUnavailable(f"no answer in {self.timeout} s")
         except StoreUnavailable:
-            self.distrust()
+            self.retire_connections()
             raise
         finally:
             exchange.cancel()
-
-    async def _in_time(self, exchange: asyncio.Future[object]) -> bool:
-        # In slices, so that time for which the loop itself was blocked counts only once.
-        for _ in range(TICKS):
-            if (await asyncio.wait([exchange], timeout=self.timeout / TICKS))[0]:
-                return True
-        return False
 
     @cached_property
     def _has_async_twin(self) -> bool:
@@ -151,12 +160,16 @@ class DirectServer(Server):
 
     async def _exchange(self, command: Command) -> object:
         idle = await self._idle_async.get()
-        connection, generation = idle.pop() if idle else (self._async_connection(), 0)
+        connection, generation, since = idle.pop() if idle else (self._async_connection(), 0, 0.0)
         present, answered = self._generation, False
+        stale = generation != present or 0 < self._max_idle < monotonic() - since
         try:
             with redis_outages():
-                if connection.is_connected and (generation != present or await _has_news(connection)):
+                if connection.is_connected and (stale or await _has_news(connection)):
                     await connection.disconnect(nowait=True)
+                    connection = self._async_connection()
+                if not connection.is_connected:
+                    await self._connector.prepare(connection)
                 await connection.send_command(*command)
                 try:
                     reply = await connection.read_response()
@@ -166,7 +179,8 @@ class DirectServer(Server):
         finally:
             if not answered:
                 await connection.disconnect(nowait=True)
-        idle.append((connection, present))
+        if connection.is_connected:
+            idle.append(_Rested(connection, present, monotonic()))
         return reply
 
     def _async_connection(self) -> AsyncConnection:
@@ -192,9 +206,9 @@ async def _has_news(connection: AsyncConnection) -> bool:
     return True
 
 
-async def _disconnect_all(idle: list[tuple[AsyncConnection, int]]) -> None:
+async def _disconnect_all(idle: list[_Rested]) -> None:
     while idle:
-        connection, _ = idle.pop()
+        connection = idle.pop().connection
         connection.socket_connect_timeout = 1  # bounds the close of a TLS link to a frozen server
         with suppress(StoreUnavailable), redis_outages():
             await connection.disconnect()

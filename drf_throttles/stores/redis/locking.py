@@ -6,6 +6,7 @@ It needs only GET, SET and DEL, as a cache does.
 from __future__ import annotations
 
 from collections.abc import Callable
+from time import monotonic
 
 from ..cas import CasNode, Contended
 from .driver import Command
@@ -24,10 +25,12 @@ class LockingNode(CasNode):
         return value if isinstance(value, bytes) else None, value
 
     def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
-        lock = f"{name}{SUFFIX}:lock"
+        lock, started = f"{name}{SUFFIX}:lock", monotonic()
         if not self._ask(name, ("SET", lock, 1, "NX", "PX", LOCK_MS)):
             raise Contended
         unchanged = self.read(name)[1] == token
+        if monotonic() - started > LOCK_MS / 2000:  # the lock may pass on first, and we would undo later charges
+            raise Contended
         if unchanged:
             self._ask(name, ("SET", name + SUFFIX, data, "EX", seconds))
         self._ask(name, ("DEL", lock))  # after an outage it expires, which spares the caller a second timeout

@@ -11,7 +11,7 @@ from time import monotonic
 
 from ...engine.records import CHARGE, Group, Mode
 from ..base import KEY_FORMAT, Answers, wall_clock
-from ..outages.classify import to_raise
+from ..outages.classify import is_outage, to_raise
 from ..remote import Moved, Node, Place
 from ..runtime.io import Steps, run
 from .direct import DirectServer
@@ -23,10 +23,13 @@ from .server import Message, Server
 from .wire import pack
 
 MOVING_SECONDS = 1.0  # for which keys go one at a time, after a call met a slot on the move
+FULL_SECONDS = 1.0  # until a new trial, after a server evicted the keys of one
 REFUSED_SECONDS = 60.0  # until a server that refused scripts is asked again
 
 TRIAL_KEYS = 100
 TRIAL = "for _, key in ipairs(KEYS) do redis.call('SET', key, '', 'PX', 60000) end"
+LEFT_OVER = "return redis.call('DEL', unpack(KEYS))"
+EMPTY_SCRIPT = {"EVAL": "return", "EVALSHA": "0" * 40}
 
 logger = logging.getLogger("drf_throttles")
 
@@ -63,14 +66,14 @@ class RedisNode(Node):
         )
         if type(reply) is bytes:
             return unpack(reply, CHARGE, groups)
-        if fault_of(reply) in (None, Fault.NOT_NOW):
-            raise self._error(reply, groups[0].entries[0].name)
+        if fault_of(reply) in (None, Fault.NOT_NOW):  # the script may have run, so it must not be sent again
+            run(self._adapt(reply, groups[0].entries[0].name, "EVALSHA"))
         return None
 
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         name = groups[0].entries[0].name
         yield from self.prepare(name)
-        if self.keys_apart and (len(groups) > 1 or len(groups[0].entries) > 1):
+        if (self.keys_apart or not self.tried) and (len(groups) > 1 or len(groups[0].entries) > 1):
             raise Moved
         if not self.runs_scripts:
             return (yield from self._locking.apply(mode, groups, now))
@@ -89,7 +92,7 @@ class RedisNode(Node):
             elif fault is Fault.NO_CLOCK and clock is None:
                 self.tells_time = False
             else:
-                self._adapt(reply, name)
+                yield from self._adapt(reply, name, "EVALSHA" if by_hash else "EVAL")
                 raise Moved
 
     def prepare(self, name: str) -> Steps[None]:
@@ -97,24 +100,31 @@ class RedisNode(Node):
 
         A sharding proxy sends a script to the first key's server, and would count the other keys there in silence.
         """
-        if self.tried or not self.runs_scripts:
+        if self.tried or self.keys_apart:
             return
         tokens = [secrets.token_hex(6) for _ in range(TRIAL_KEYS)]
         keys = [name.replace(f"{KEY_FORMAT}:", f"{KEY_FORMAT}:{token}") + token for token in tokens]
         reply = yield from self.send(name, ("EVAL", TRIAL, len(keys), *keys))
-        if fault_of(reply) in (Fault.MOVED, Fault.CROSS_SLOT):
-            self._apart_until = math.inf
-        elif isinstance(reply, Exception):
-            self._adapt(reply, name)
+        if isinstance(reply, Exception) and fault_of(reply) not in (Fault.MOVED, Fault.CROSS_SLOT):
+            yield from self._adapt(reply, name, "EVAL")
             return
-        elif (yield from self.send(name, ("DEL", *keys))) != len(keys):
+        found = reply if isinstance(reply, Exception) else (yield from self.send(name, ("DEL", *keys)))
+        # Keys that DEL missed are still where the script put them, unless a full server has evicted them.
+        left = (yield from self.send(name, ("EVAL", LEFT_OVER, len(keys), *keys))) if found in range(len(keys)) else 0
+        for reply in found, left:
+            if isinstance(reply, Exception) and is_outage(reply):
+                raise self._error(reply, name)
+        if left != 0 or not isinstance(found, int):
             self._apart_until = math.inf
+        elif found < len(keys) // 2:  # too few to tell
+            self._apart_until = max(self._apart_until, monotonic() + FULL_SECONDS)
+            return
         self.tried = True
 
     def send(self, name: str, command: Command) -> Steps[object]:
         reply = yield self.server, Message(name, command)
         if fault_of(reply) in (Fault.READ_ONLY, Fault.MOVED):  # demoted: a new connection may reach its successor
-            self.server.distrust()
+            self.server.retire_connections()
             reply = yield self.server, Message(name, command)
         return reply
 
@@ -125,14 +135,14 @@ class RedisNode(Node):
             raise self._error(reply, name)
         return reply
 
-    def _adapt(self, reply: object, name: str) -> None:
+    def _adapt(self, reply: object, name: str, verb: str) -> Steps[None]:
         """Take a slower way that this error leaves open, or raise it."""
         fault = fault_of(reply)
         if fault is Fault.CROSS_SLOT:
             until = math.inf
         elif fault is Fault.MOVING:
             until = monotonic() + MOVING_SECONDS
-        elif fault in (Fault.NO_COMMAND, Fault.FORBIDDEN, Fault.CRIPPLED):
+        elif fault in (Fault.NO_COMMAND, Fault.CRIPPLED) or (yield from self._only_scripts_fail(reply, name, verb)):
             if not self._locking_until:
                 logger.warning("%s does not run our script, so limits take a slower way.", self.breaker.label)
             # A script that fails for some limits only would count the others in two places at each new try.
@@ -140,6 +150,18 @@ class RedisNode(Node):
         else:
             raise self._error(reply, name)
         self._apart_until = max(self._apart_until, until)
+
+    def _only_scripts_fail(self, reply: object, name: str, verb: str) -> Steps[bool]:
+        """Hosts word a refusal of scripts as they like, so ask: does a write work, and an empty script still fail?"""
+        fault = fault_of(reply)
+        if fault is not Fault.FORBIDDEN and (fault or not isinstance(reply, Exception) or not is_outage(reply)):
+            return False
+        if isinstance((yield from self.send(name, ("SET", f"{name}:trial", "", "PX", 1000))), Exception):
+            return False
+        if fault is Fault.FORBIDDEN:
+            return True
+        reply = yield from self.send(name, (verb, EMPTY_SCRIPT[verb], 1, name))
+        return isinstance(reply, Exception) and fault_of(reply) is None
 
     def _error(self, reply: object, name: str) -> Exception:
         if not isinstance(reply, Exception):

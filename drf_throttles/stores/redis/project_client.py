@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextvars
-import time
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
+from time import monotonic, sleep
 from typing import TypeVar
 
 from ...engine.errors import StoreUnavailable
@@ -23,7 +23,7 @@ T = TypeVar("T")
 POOL_PAUSE = 0.002
 
 
-class Errands:
+class ClientThreads:
     """Runs the project's code in other threads, since it connects under its own timeouts or none."""
 
     def __init__(self, timeout: float) -> None:
@@ -33,49 +33,52 @@ class Errands:
     def run(self, job: Callable[[], T]) -> T:
         context = contextvars.copy_context()
 
-        def errand() -> T:
+        def in_thread() -> T:
             with redis_outages():
                 result = context.run(job)
             self.workers.progressed()
             return result
 
-        return self.workers.run(errand, self.timeout)
+        return self.workers.run(in_thread, self.timeout)
 
 
-class BorrowedServer(Server):
+class ProjectClientServer(Server):
     """Borrows a connection from the client's pool, since the client itself may send a command twice."""
 
     def __init__(self, label: str, client_for: Callable[[str], Client], timeout: float) -> None:
         self.label = label
         self._client_for = client_for
-        self._errands = Errands(timeout)
-        self._trusted: weakref.WeakSet[Connection] | None = None  # None: all of them
+        self._threads = ClientThreads(timeout)
+        self._last_used: weakref.WeakKeyDictionary[Connection, float] = weakref.WeakKeyDictionary()
+        self._has_failed = False  # if so, a connection that is not in `_last_used` is opened anew
 
-    def distrust(self) -> None:
-        self._trusted = weakref.WeakSet()
+    def retire_connections(self) -> None:
+        self._last_used, self._has_failed = weakref.WeakKeyDictionary(), True
 
     def call(self, argument: Message) -> object:
         with redis_outages():
             client = self._client_for(argument.name)  # in the caller's thread, which knows the tenant
         try:
             if lends(client):
-                return self._errands.run(lambda: self._on_a_loan(client.connection_pool, argument.command))
-            return self._errands.run(lambda: execute(client, argument.command))
+                return self._threads.run(lambda: self._send_on_pool(client.connection_pool, argument.command))
+            return self._threads.run(lambda: execute(client, argument.command))
         except StoreUnavailable:
-            self.distrust()
+            self.retire_connections()
             raise
 
-    def _on_a_loan(self, pool: Pool, command: Command) -> object:
-        connection, trusted = self._borrow(pool), self._trusted
+    def _send_on_pool(self, pool: Pool, command: Command) -> object:
+        connection, last_used = self._borrow(pool), self._last_used
+        max_idle = getattr(connection, "health_check_interval", 0) or 0
         try:
-            if trusted is not None and connection not in trusted:
+            since = last_used.get(connection)
+            if (self._has_failed or max_idle) if since is None else 0 < max_idle < monotonic() - since:
                 connection.disconnect()
                 connection.connect()
-                trusted.add(connection)
+            last_used[connection] = monotonic()
             connection.send_command(*command, check_health=False)
             # The second look is for a reply that came while another thread kept the GIL.
-            if not connection.can_read(self._errands.timeout) and not connection.can_read():
-                raise StoreUnavailable(f"no answer in {self._errands.timeout} s")
+            if not connection.can_read(self._threads.timeout) and not connection.can_read():
+                raise StoreUnavailable(f"no answer in {self._threads.timeout} s")
             return connection.read_response(disable_decoding=True)
         except BaseException as error:
             if "ResponseError" in kinds_of(error):
@@ -87,15 +90,15 @@ class BorrowedServer(Server):
 
     def _borrow(self, pool: Pool) -> Connection:
         """Waiting for a full pool is no outage, unless it stays full for many timeouts."""
-        deadline = time.monotonic() + 10 * self._errands.timeout
+        deadline = monotonic() + 10 * self._threads.timeout
         while True:
             try:
                 return pool.get_connection(*_command_name(type(pool)))
             except driver_of(type(pool)).ConnectionError as error:
-                if "Too many connections" not in str(error) or time.monotonic() > deadline:
+                if "Too many connections" not in str(error) or monotonic() > deadline:
                     raise
-            self._errands.workers.progressed()
-            time.sleep(POOL_PAUSE)
+            self._threads.workers.progressed()
+            sleep(POOL_PAUSE)
 
 
 def lends(client: Client) -> bool:

@@ -23,5 +23,5 @@ class Server(Channel):
     def call(self, argument: Message) -> object: ...
 
     @abstractmethod
-    def distrust(self) -> None:
+    def retire_connections(self) -> None:
         """Use none of the present connections again: what ails one may ail them all."""

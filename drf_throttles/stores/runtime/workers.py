@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from ...engine.errors import StoreUnavailable
-from .forks import after_fork
+from .forks import fork_safe_lock
 
 T = TypeVar("T")
 
@@ -26,31 +26,40 @@ LATE_TICK = 0.2  # what a tick counts for, if this process was held up during it
 class Workers:
     """Unlike ThreadPoolExecutor's, these threads leave when idle and never hold up an exit."""
 
-    def __init__(self, lifetime: Callable[[], AbstractContextManager[object]]) -> None:
+    def __init__(self, lifetime: Callable[[], AbstractContextManager[object]], max_threads: int = MAX_THREADS) -> None:
         self._lifetime = lifetime
         self.idle_seconds = IDLE_SECONDS
-        self._start()
-        after_fork(self._start)
+        self._max_threads = max_threads
+        self._starting = fork_safe_lock()
+        self._pid = self._progress = 0
 
     def _start(self) -> None:
-        self._pid = os.getpid()
+        """On first use in each process, which is after gevent has patched the lock and the queue in a worker."""
         self._lock = threading.Lock()
         self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], object]]] = queue.SimpleQueue()
         self._threads = 0
         self._unfinished = 0
-        self._progress = 0
+        self._pid = os.getpid()
 
     def run(self, job: Callable[[], T], timeout: float) -> T:
-        """Waiting in line is not an outage: give up only when no job has made progress for `timeout`."""
-        if self._pid != os.getpid():  # some servers fork without running Python's hooks
-            self._start()
+        return self.wait(self.submit(job), timeout)
+
+    def submit(self, job: Callable[[], T]) -> Future[T]:
+        if self._pid != os.getpid():
+            with self._starting:
+                if self._pid != os.getpid():
+                    self._start()
         future: Future[T] = Future()
         with self._lock:
             self._jobs.put((future, job))
             self._unfinished += 1
-            if self._threads < min(self._unfinished, MAX_THREADS):
+            if self._threads < min(self._unfinished, self._max_threads):
                 self._threads += 1
                 threading.Thread(target=self._live, name="drf-throttles", daemon=True).start()
+        return future
+
+    def wait(self, future: Future[T], timeout: float) -> T:
+        """Waiting in line is not an outage: give up only when no job has made progress for `timeout`."""
         tick, silent = timeout / TICKS, 0.0
         for _ in range(MAX_TIMEOUTS * TICKS):
             started, progress = time.monotonic(), self._progress
