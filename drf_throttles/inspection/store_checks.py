@@ -11,12 +11,12 @@ from django.db import connections
 from ..compat.cache import cache_of
 from ..engine.grammar import DAY
 from ..stores.base import Store
-from ..stores.cache_api import PlainNode
+from ..stores.cache_api import CacheApiNode
 from ..stores.cas import CasStore
 from ..stores.database import DatabaseNode
 from ..stores.memcached import MemcachedNode
 from ..stores.redis.client import ClientStore
-from ..stores.redis.diagnosis import Findings, survey
+from ..stores.redis.diagnosis import Findings, diagnose
 from ..stores.redis.faults import Fault, fault_of
 from ..throttling.base import SimpleRateThrottle
 from .class_checks import calendar_function, fixed_limits
@@ -36,13 +36,13 @@ def in_production(throttles: list[SimpleRateThrottle]) -> Messages:
     for store, users in _stores(throttles).items():
         servers: list[Findings] = []
         try:
-            servers = survey(store)
+            servers = diagnose(store)
         except Exception as error:  # whatever it is, a request would meet it too
             yield _refusal(store, error)
         for server in servers:
             yield from _redis_server(server)
-        if isinstance(store, ClientStore) and store.uses_plain:
-            store = store.plain
+        if isinstance(store, ClientStore) and store.uses_cache_api:
+            store = store.cache_api
             yield from _cas_store(store, cache_of(users[0]))
         if store.per_process:
             message = "Limits are counted in LocMemCache, so each worker process admits the full limit."
@@ -64,7 +64,7 @@ def _stores(throttles: list[SimpleRateThrottle]) -> dict[Store, list[SimpleRateT
 
 def _cas_store(store: CasStore, cache: Any) -> Messages:
     node = store.nodes[0]
-    if isinstance(node, PlainNode):
+    if isinstance(node, CacheApiNode):
         message = (
             f"Limits in {store.label} are exact only if its add() is atomic. "
             "It may evict live counters, and STORE_TIMEOUT cannot cut its calls short."
@@ -99,7 +99,7 @@ def _why_it_forgets(store: Store, cache: Any, servers: list[Findings]) -> str | 
     if store.per_process:
         return "is emptied by a restart"
     if isinstance(store, CasStore):
-        evicts = isinstance(store.nodes[0], (PlainNode, MemcachedNode)) or _culls(cache)
+        evicts = isinstance(store.nodes[0], (CacheApiNode, MemcachedNode)) or _culls(cache)
         return "evicts counters when it is full" if evicts else None
     if any(server.evicts for server in servers):
         return "evicts counters when it is full"
@@ -140,7 +140,7 @@ def way_to(store: Store) -> str:
     """The store's label, and whichever slower ways its servers turn out to need."""
     servers: list[Findings] = []
     with suppress(Exception):  # the deploy checks report it
-        servers = survey(store)
+        servers = diagnose(store)
     ways = {
         "without scripts": any(not server.runs_scripts for server in servers),
         "one key at a time": any(server.runs_scripts and server.keys_apart for server in servers),

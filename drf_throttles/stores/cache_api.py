@@ -15,7 +15,7 @@ from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry, Group, Mode
 from .base import Answers, name_of
 from .cas import Call, CasNode, CasStore, Contended, from_hex
-from .older_counters import Inherited
+from .older_counters import OlderCounters
 from .outages.classify import outages
 
 LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
@@ -33,8 +33,8 @@ def _bare(name: str) -> str:
     return name.partition(" ")[0]
 
 
-class PlainNode(CasNode):
-    inherited: Inherited | None = None
+class CacheApiNode(CasNode):
+    older_counters: OlderCounters | None = None
 
     def __init__(self, cache: Cache, label: str, timeout: float) -> None:
         super().__init__(label, timeout)
@@ -51,8 +51,8 @@ class PlainNode(CasNode):
 
     def read(self, name: str) -> tuple[bytes | None, object]:
         value = self.cache.get(self.key_in(name))
-        if value is None and self.inherited:
-            return self.inherited.read(_bare(name)), None
+        if value is None and self.older_counters:
+            return self.older_counters.read(_bare(name)), None
         return value if isinstance(value, bytes) else from_hex(value), value
 
     def write(self, name: str, data: bytes, token: object, seconds: int) -> bool:
@@ -68,8 +68,8 @@ class PlainNode(CasNode):
         self.cache.set(name, value, seconds)
 
     def delete(self, name: str) -> None:
-        if self.inherited:
-            self.inherited.delete(_bare(name))
+        if self.older_counters:
+            self.older_counters.delete(_bare(name))
         self.cache.delete(self.key_in(name))
 
     def locked(self, name: str) -> AbstractContextManager[object]:
@@ -97,7 +97,7 @@ class PlainNode(CasNode):
         return bool(self.cache.add(unique, 1, LOCK_SECONDS))
 
 
-class PlainMemcachedNode(PlainNode):
+class CacheApiMemcachedNode(CacheApiNode):
     def put(self, name: str, value: bytes | str, seconds: int) -> None:
         # memcached drops at once what is to expire after 2038.
         self.cache.set(name, value, seconds if time.time() + seconds < 2**31 else None)
@@ -105,7 +105,7 @@ class PlainMemcachedNode(PlainNode):
             raise StoreUnavailable("the cache stores nothing")
 
 
-class PlainTableNode(PlainNode):
+class CacheApiTableNode(CacheApiNode):
     """Django's database cache drops a write without an error, as it does whenever SQLite has another writer."""
 
     def key_in(self, name: str) -> str:
@@ -126,8 +126,8 @@ class PlainTableNode(PlainNode):
         return True
 
 
-class PlainStore(CasStore):
-    def __init__(self, node: PlainNode, make_key: Callable[[str], str]) -> None:
+class CacheApiStore(CasStore):
+    def __init__(self, node: CacheApiNode, make_key: Callable[[str], str]) -> None:
         super().__init__([node], make_key)
 
     def name(self, entry: Entry) -> str:

@@ -20,14 +20,14 @@ from django.db import router
 from django.utils.connection import ConnectionProxy
 
 from .base import CacheWrapper, NullStore, Store
-from .cache_api import PlainMemcachedNode, PlainNode, PlainStore, PlainTableNode
+from .cache_api import CacheApiMemcachedNode, CacheApiNode, CacheApiStore, CacheApiTableNode
 from .cache_clear import forget_on_clear
 from .cas import CasStore
 from .database import DatabaseNode, DatabaseStore
-from .files import FileNode, PlainFileNode
+from .files import CacheApiFileNode, FileNode
 from .locmem import LocMemStore
 from .memcached import PylibmcNode, PymemcacheNode
-from .older_counters import Inherited
+from .older_counters import OlderCounters
 from .redis import adapters
 from .redis.driver import packages_of
 from .remote import Remote
@@ -102,9 +102,9 @@ def _build(cache: Any, timeout: float) -> Store:
     if _is_stock(cache, LocMemCache):
         return LocMemStore(cache, make_key if _has_own_keys(cache) else None)
     if isinstance(cache, RedisCache):
-        return adapters.for_django(cache, make_key, _plain(cache, timeout), timeout)
+        return adapters.for_django(cache, make_key, _by_cache_api(cache, timeout), timeout)
     if packages_of(type(cache)) & {"django_redis", "django_valkey"}:
-        return adapters.for_django_redis(cache, make_key, _plain(cache, timeout), timeout)
+        return adapters.for_django_redis(cache, make_key, _by_cache_api(cache, timeout), timeout)
     if (_is_stock(cache, PyMemcacheCache) or _is_stock(cache, PyLibMCCache)) and _has_stock_client(cache):
         node = PymemcacheNode if isinstance(cache, PyMemcacheCache) else PylibmcNode
         return CasStore([node(server, private._options, timeout) for server in cache.client_servers], make_key)
@@ -112,7 +112,7 @@ def _build(cache: Any, timeout: float) -> Store:
         return DatabaseStore(lambda: router.db_for_write(cache.cache_model_class), private._table, make_key, timeout)
     if _is_stock(cache, FileBasedCache):
         return CasStore([FileNode(private._dir, timeout)], make_key)
-    return _plain(cache, timeout)
+    return _by_cache_api(cache, timeout)
 
 
 def _is_stock(cache: object, backend: type) -> bool:
@@ -151,26 +151,28 @@ def _key_maker(cache: Any) -> Callable[[str], str]:
     return lambda name: str(cache.make_key(name))
 
 
-def _plain(cache: Any, timeout: float) -> PlainStore:
+def _by_cache_api(cache: Any, timeout: float) -> CacheApiStore:
     alias_or_id = _alias_of(cache)
     # Through a proxy where there is one, since an unknown backend may not be thread-safe.
     shared: Any = ConnectionProxy(caches, alias_or_id) if isinstance(alias_or_id, str) else cache
     label = f"cache {type(cache).__name__}"
-    node: PlainNode
+    node: CacheApiNode
     if isinstance(cache, FileBasedCache):
-        node = PlainFileNode(shared, label, timeout, lambda: shared._dir)
-        node.inherited = Inherited(lambda: FileNode(shared._dir, timeout), lambda name: shared.make_key(name))
+        node = CacheApiFileNode(shared, label, timeout, lambda: shared._dir)
+        node.older_counters = OlderCounters(lambda: FileNode(shared._dir, timeout), lambda name: shared.make_key(name))
     elif isinstance(cache, DatabaseCache):
-        node = PlainTableNode(shared, label, timeout)
+        node = CacheApiTableNode(shared, label, timeout)
         table = lru_cache(DatabaseNode)
-        node.inherited = Inherited(
+        node.older_counters = OlderCounters(
             lambda: table(router.db_for_write(shared.cache_model_class), shared._table, timeout),
             lambda name: shared.make_key(name),
         )
     else:
-        node = (PlainMemcachedNode if isinstance(cache, BaseMemcachedCache) else PlainNode)(shared, label, timeout)
+        node = (CacheApiMemcachedNode if isinstance(cache, BaseMemcachedCache) else CacheApiNode)(
+            shared, label, timeout
+        )
     maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"
-    store = PlainStore(node, lambda name: getattr(shared, maker)(name))
+    store = CacheApiStore(node, lambda name: getattr(shared, maker)(name))
     store.per_process = isinstance(cache, LocMemCache)
     return store
 

@@ -13,19 +13,19 @@ from ..engine.records import AHEAD, Answer, Entry
 MAX_DEPTH = 3  # counters beside the first, each for a clock that is further behind
 
 
-class Lagging(Entry):
+class EntryBehind(Entry):
     __slots__ = ("depth", "held", "stamp")
 
     def __init__(self, entry: Entry) -> None:
         super().__init__(f"B{entry.key}", entry.owner, entry.rule, entry.need, entry.cost)
         self.stamp, self.held = entry.stamp, entry.held
-        self.depth: int = entry.depth + 1 if isinstance(entry, Lagging) else 1
+        self.depth: int = entry.depth + 1 if isinstance(entry, EntryBehind) else 1
 
 
 def give_up(answers: Sequence[Answer]) -> bool:
     """Whether there is no counter left to try. If so, those that are ahead refuse for a period."""
     ahead = [answer for answer in answers if answer.retry == AHEAD]
-    if not any(isinstance(answer.entry, Lagging) and answer.entry.depth == MAX_DEPTH for answer in ahead):
+    if not any(isinstance(answer.entry, EntryBehind) and answer.entry.depth == MAX_DEPTH for answer in ahead):
         return False
     for answer in ahead:
         answer.used = answer.entry.rule.burst

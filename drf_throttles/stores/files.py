@@ -13,7 +13,7 @@ from django.core.files import locks
 
 from ..engine.records import Answer
 from .base import KEY_FORMAT
-from .cache_api import Cache, PlainNode
+from .cache_api import Cache, CacheApiNode
 from .cas import Call, CasNode, Contended
 from .outages.classify import outages
 
@@ -73,7 +73,7 @@ class FileNode(CasNode):
                         path.unlink()
 
 
-class PlainFileNode(PlainNode):
+class CacheApiFileNode(CacheApiNode):
     """A subclass that files its values in its own way. Its add() is not atomic, so the lock is ours."""
 
     def __init__(self, cache: Cache, label: str, timeout: float, directory: Callable[[], str]) -> None:

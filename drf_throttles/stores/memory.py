@@ -15,7 +15,7 @@ from ..engine.algorithms.sliding_log import hit_dumped
 from ..engine.records import AHEAD, CHARGE, PEEK, RESET, Answer, Entry, Group, Mode, admitted
 from ..engine.step import fits, step
 from .base import GRACE_MS, Answers, Store, digest, wall_clock
-from .clock_skew import Lagging, give_up
+from .clock_skew import EntryBehind, give_up
 from .runtime.forks import fork_safe_lock
 
 MAX_COUNTERS = 1_000_000
@@ -187,7 +187,7 @@ class MemoryStore(Store):
         return answer
 
     def _step_beside(self, name: Hashable, mode: Mode, ahead: Answer, now: int | None, clock: int) -> Answer:
-        answer = ahead if give_up([ahead]) else self._step((name,), mode, Lagging(ahead.entry), now, clock)
+        answer = ahead if give_up([ahead]) else self._step((name,), mode, EntryBehind(ahead.entry), now, clock)
         answer.entry = ahead.entry
         return answer
 

@@ -18,7 +18,7 @@ from .cas import CasNode
 _NOT_THERE = (DatabaseError, ImproperlyConfigured, OSError, StoreUnavailable)
 
 
-class Inherited:
+class OlderCounters:
     def __init__(self, node: Callable[[], CasNode], make_key: Callable[[str], str]) -> None:
         self._node = node  # asked each time, since the table or directory may follow the tenant
         self._make_key = make_key

@@ -27,7 +27,7 @@ from ..engine.records import (
     uncounted,
 )
 from .base import Answers, Store, wall_clock
-from .clock_skew import Lagging, any_ahead, give_up
+from .clock_skew import EntryBehind, any_ahead, give_up
 from .memory import steady_clock
 from .outages.breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
 from .outages.denials import Denials
@@ -226,7 +226,7 @@ class Remote(Store):
             if give_up(found):
                 continue
             again = {at: answer.entry for at, answer in enumerate(found)} if holding else {}
-            again |= {at: Lagging(answer.entry) for at, answer in enumerate(found) if answer.retry == AHEAD}
+            again |= {at: EntryBehind(answer.entry) for at, answer in enumerate(found) if answer.retry == AHEAD}
             asked = [Group(list(again.values()), group.policy, group.yields)]
             self._name_all(asked)
             (fresh,) = yield from self._route(_mode_for(group, mode, answers[:index]), asked, now, MAX_HOPS)

@@ -6,7 +6,7 @@ import pytest
 from django.core.cache import cache
 
 from drf_throttles import Limiter
-from drf_throttles.stores.cache_api import PlainStore
+from drf_throttles.stores.cache_api import CacheApiStore
 
 from ..helpers import ALGORITHMS, MIDNIGHT, in_threads
 from ..setups import STORES
@@ -38,7 +38,7 @@ def old_on_subclass(request, released_code, use_store, settings):
     def found_in(module):
         return {**config, "CACHES": {"default": {**config["CACHES"]["default"], "BACKEND": f"{module}.{subclass}"}}}
 
-    assert isinstance(use_store(found_in(worker.__name__)), PlainStore)
+    assert isinstance(use_store(found_in(worker.__name__)), CacheApiStore)
     with worker_on(released_code, worker, found_in("__main__"), settings) as old:
         yield old
 

@@ -15,7 +15,7 @@ from django.db import connections, transaction
 from pymemcache import Client as Memcache
 
 from drf_throttles import AsyncLimiter, Limiter
-from drf_throttles.stores.cache_api import PlainStore
+from drf_throttles.stores.cache_api import CacheApiStore
 from drf_throttles.stores.outages import breaker
 
 from .. import servers, setups
@@ -73,18 +73,18 @@ def assert_exact_and_apart(name):
 def test_tenants_that_the_cache_tells_apart(request, use_store, kind, how, name):
     entry = {how: OURS + "tenant_key"} if how == "KEY_FUNCTION" else {"BACKEND": OURS + how + kind}
     store = use_store(changed(request, kind, **entry))
-    assert (isinstance(store, PlainStore), store.per_process) == (how == "EachMethod", kind == "locmem")
+    assert (isinstance(store, CacheApiStore), store.per_process) == (how == "EachMethod", kind == "locmem")
     assert_exact_and_apart(name)
 
 
 @pytest.mark.parametrize("kind", BASES)
 def test_a_subclass_that_only_counts_reads_keeps_the_fast_way(request, use_store, kind):
-    assert not isinstance(use_store(changed(request, kind, BACKEND=OURS + "Counting" + kind)), PlainStore)
+    assert not isinstance(use_store(changed(request, kind, BACKEND=OURS + "Counting" + kind)), CacheApiStore)
 
 
 def test_a_tracers_wrapper_is_no_override(use_store, monkeypatch):
     monkeypatch.setattr(LocMemCache, "set", partialmethod(LocMemCache.set))
-    assert not isinstance(use_store("locmem"), PlainStore)
+    assert not isinstance(use_store("locmem"), CacheApiStore)
 
 
 def test_a_subclass_carries_on_from_rows_of_our_own_statements(request, use_store, name):

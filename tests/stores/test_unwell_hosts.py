@@ -207,9 +207,7 @@ def test_a_full_redis_is_not_taken_for_a_proxy(use_store, own_redis, monkeypatch
 
 
 @every_way
-def test_a_connection_idle_past_health_check_interval_is_not_reused(
-    use_store, redis_server, name, monkeypatch, way
-):
+def test_a_connection_idle_past_health_check_interval_is_not_reused(use_store, redis_server, name, monkeypatch, way):
     with servers.Relay(redis_server) as relay:
         use_store(setups.cache(WAYS.get(way, REDIS), relay.url, health_check_interval=30))
         with hitting(way, name=name, on_store_error="raise", store_timeout=5) as hit:
@@ -222,9 +220,7 @@ def test_a_connection_idle_past_health_check_interval_is_not_reused(
             assert hit()[0].used == 3
 
 
-def test_a_write_that_stalls_past_its_lock_undoes_no_charge(
-    use_store, scriptless_redis, name, monkeypatch
-):
+def test_a_write_that_stalls_past_its_lock_undoes_no_charge(use_store, scriptless_redis, name, monkeypatch):
     monkeypatch.setattr(locking, "LOCK_MS", 60_000)
     slow = use_store(setups.cache(REDIS, scriptless_redis.url)).only_node._locking
     limiter, read, reads = Limiter("9/day", cache, name=name, store_timeout=20), slow.read, []

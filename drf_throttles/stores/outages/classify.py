@@ -29,8 +29,8 @@ _BAD_CERTIFICATE = re.compile(r"CERTIFICATE_(VERIFY_FAILED|REQUIRED)|ALERT_(UNKN
 _LASTING_WORDS = re.compile(
     r"\b(WRONGPASS|NOAUTH|NOPERM|DENIED|MOVED|CROSSSLOT|WRONGTYPE)\b|user_script|Error (running|compiling) script"
     r"|(?i:authentication (fail|required)|auth failure|access denied|(no|invalid|wrong|without any) password"
-    r"|no pg_hba|certificate verify failed|DB index|in cluster mode|unknown (command|database)|no such (table|column)"
-    r"|does not exist|too (large|big)|size exceeded|exceeds maximum)"
+    r"|no pg_hba|certificate verify failed|DB index|in cluster mode|cluster support disabled"
+    r"|unknown (command|database)|no such (table|column)|does not exist|too (large|big)|size exceeded|exceeds maximum)"
 )
 # A Redis that is unwell. These words count even inside a script's error, which is otherwise a bug of ours.
 UNWELL = (

@@ -13,7 +13,7 @@ from typing import Any
 
 from ...engine.errors import StoreUnavailable
 from ..base import Store
-from ..cache_api import PlainStore
+from ..cache_api import CacheApiStore
 from .client import ClientStore
 from .cluster import ClusterStore
 from .direct import DirectServer
@@ -27,20 +27,20 @@ _STOCK = {"django", "django_redis", "django_valkey", "redis", "valkey"}
 _LOGIN = {"username", "password"}
 
 
-def for_django(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: float) -> Store:
+def for_django(cache: Any, make_key: MakeKey, cache_api: CacheApiStore, timeout: float) -> Store:
     """Django's own RedisCache."""
     parts = [type(cache), getattr(cache, "_class", object)]
     if _stock(parts):
         options = cache._options
         parts += [cache._cache._pool_class, *filter(None, [options.get("connection_class")])]
     if _faked(parts):
-        return plain
+        return cache_api
     if _stock(parts):
         return LoneStore(_node(cache._cache.get_client(write=True).connection_pool, timeout), make_key)
-    return ClientStore(lambda name: cache._cache.get_client(name, write=True), make_key, False, plain, timeout)
+    return ClientStore(lambda name: cache._cache.get_client(name, write=True), make_key, False, cache_api, timeout)
 
 
-def for_django_redis(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: float) -> Store:
+def for_django_redis(cache: Any, make_key: MakeKey, cache_api: CacheApiStore, timeout: float) -> Store:
     """django-redis, or django-valkey, which has the same shape."""
     client_class = getattr(cache, "_client_cls", object)
     sharded = hasattr(client_class, "get_server_name")
@@ -48,13 +48,13 @@ def for_django_redis(cache: Any, make_key: MakeKey, plain: PlainStore, timeout: 
     with suppress(StoreUnavailable), redis_outages():  # a factory of the project's may connect at once
         parts += _parts_of(getattr(getattr(cache, "client", None), "connection_factory", None))
     if _faked(parts):
-        return plain
+        return cache_api
     # An async backend's client is of no use to a sync caller.
     if inspect.iscoroutinefunction(cache.get) or (len(parts) > 2 and _stock(parts) and _is_usual(cache.client)):
         return _from_settings(cache.client, make_key, sharded, timeout)
     if not _stock([next((cls for cls in client_class.__mro__ if "make_key" in vars(cls)), type(cache))]):
         make_key = _client_key_maker(cache)
-    return ClientStore(_client_getter(cache, sharded), make_key, sharded, plain, timeout)
+    return ClientStore(_client_getter(cache, sharded), make_key, sharded, cache_api, timeout)
 
 
 def _parts_of(factory: Any) -> list[type]:

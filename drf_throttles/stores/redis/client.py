@@ -9,7 +9,7 @@ from typing import TypeGuard
 from ...engine.errors import StoreUnavailable
 from ...engine.records import Entry
 from ..base import name_of, tagged_name_of
-from ..cache_api import PlainStore
+from ..cache_api import CacheApiStore
 from ..remote import Place
 from .cluster import MappedStore, send_once
 from .driver import Client, ClusterClient, Command, Member, label_of
@@ -21,14 +21,19 @@ from .store import MakeKey
 
 
 class ClientStore(MappedStore):
-    """`plain` is the same cache by its API, for when the client turns out to be none that we can use."""
+    """`cache_api` is the same cache by its API, for when the client turns out to be none that we can use."""
 
     def __init__(
-        self, client_for: Callable[[str], Client], make_key: MakeKey, sharded: bool, plain: PlainStore, timeout: float
+        self,
+        client_for: Callable[[str], Client],
+        make_key: MakeKey,
+        sharded: bool,
+        cache_api: CacheApiStore,
+        timeout: float,
     ) -> None:
-        super().__init__(f"{plain.label}, through its own client", timeout)
-        self.plain = plain
-        self.uses_plain = False
+        super().__init__(f"{cache_api.label}, through its own client", timeout)
+        self.cache_api = cache_api
+        self.uses_cache_api = False
         self._client_for = client_for
         self._make_key = make_key
         self._tagged = sharded
@@ -37,13 +42,13 @@ class ClientStore(MappedStore):
         self._nodes: dict[str, RedisNode] = {}
 
     def name(self, entry: Entry) -> str:
-        if self.uses_plain:
-            return self.plain.name(entry)
+        if self.uses_cache_api:
+            return self.cache_api.name(entry)
         return self._make_key(tagged_name_of(entry) if self._tagged else name_of(entry))
 
     def locate(self, name: str) -> Place:
-        if self.uses_plain:
-            return self.plain.locate(name)
+        if self.uses_cache_api:
+            return self.cache_api.locate(name)
         if self._connected:
             with suppress(StoreUnavailable), redis_outages():
                 client = self._client_for(name)
@@ -67,7 +72,7 @@ class ClientStore(MappedStore):
 
     def _map(self, name: str, failed: Server | None) -> None:
         if self._connected:
-            if not self.uses_plain and _is_cluster(client := self._client_for(name)):
+            if not self.uses_cache_api and _is_cluster(client := self._client_for(name)):
                 self._threads.run(client.nodes_manager.initialize)
             return
         # Its first client may connect as it is made. Any other error is raised below, if this thread meets it too.
@@ -81,7 +86,7 @@ class ClientStore(MappedStore):
         with suppress(AttributeError, NotImplementedError, TypeError), redis_outages():
             found = self._client_for(name)
         if not hasattr(found, "execute_command"):
-            self.uses_plain, self.label = True, self.plain.label
+            self.uses_cache_api, self.label = True, self.cache_api.label
         self._tagged = self._tagged or _is_cluster(found)
         self._connected = True
 

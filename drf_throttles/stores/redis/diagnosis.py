@@ -33,7 +33,7 @@ class Findings(NamedTuple):
     forgets: bool  # known to have no persistence
 
 
-def survey(store: Store) -> list[Findings]:
+def diagnose(store: Store) -> list[Findings]:
     """Of each server that answers. Raises what a request would, outages aside."""
     if not isinstance(store, (LoneStore, ShardedStore, MappedStore)):
         return []
@@ -46,7 +46,7 @@ def survey(store: Store) -> list[Findings]:
 
 
 def _nodes(store: Remote) -> dict[RedisNode, Entry]:
-    entries = [Entry(f"survey{number}", str(number), _RULE, 0, 0) for number in range(SAMPLES)]
+    entries = [Entry(f"diagnose{number}", str(number), _RULE, 0, 0) for number in range(SAMPLES)]
     if isinstance(store, MappedStore):
         store.remap(store.name(entries[0]))
     nodes = {}

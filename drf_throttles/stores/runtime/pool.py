@@ -13,7 +13,7 @@ T = TypeVar("T")
 MAX_IDLE = 64
 
 # A parent process's connections. Closing one, or even freeing it, may hang up on the parent.
-_inherited: list[object] = []
+_from_parent: list[object] = []
 
 
 class Idle(Generic[T]):
@@ -30,7 +30,7 @@ class Idle(Generic[T]):
         """A connection, and whether it has been used before."""
         # Compared on every call, since some servers fork without running Python's fork hooks.
         if self._pid != os.getpid():
-            _close_all(self._idle, _inherited.append)
+            _close_all(self._idle, _from_parent.append)
             self._pid = os.getpid()
         try:
             return self._idle.pop(), True
