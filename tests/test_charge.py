@@ -143,9 +143,20 @@ def test_one_class_serves_every_call(monkeypatch):
     senders = set()
     monkeypatch.setattr(signals.decided, "receivers", [])
     signals.decided.connect(lambda sender, **kwargs: senders.add(sender), weak=False)
-    for cost in range(3):
-        charge(fresh(), "9/min", scope="it", cost=cost, key=["ip", "get:q"])
-    assert len(senders) == 1
+
+    def used(phone, cost):
+        return charge(fresh(), lambda *args: "9/min", scope="it", cost=cost, key=["ip", lambda *args: phone]).used
+
+    assert ([used("a", 1), used("b", 2), used("a", 3)], len(senders)) == ([1, 2, 4], 1)
+
+
+def by_query(request, view):
+    return request.GET["q"]
+
+
+def test_a_function_has_one_counter_in_a_class_and_in_a_call():
+    call(view_of(throttle_class("9/min", scope="it", key=by_query)), path="/?q=a")
+    assert charge(fresh(data={"q": "a"}), "9/min", scope="it", key=by_query).used == 2
 
 
 def test_a_scope_that_nothing_declares_needs_its_rate():

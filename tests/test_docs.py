@@ -168,6 +168,16 @@ def test_plain_views(run, serve, client):
     assert client.get("/accounts/password_change/")["X-RateLimit-Remaining"] == "19"
 
 
+def test_limits_in_one_line(run, serve, client):
+    page = run("plain-views")
+    assert statuses(view_of(page.Searches), 31, member())[-2:] == [200, 429]
+    assert statuses(view_of(page.Searches), 1, member(is_staff=True)) == [200]
+    serve(path("", page.invite))
+    assert [client.post("/", {"email": ["a"] * count}).status_code for count in (6, 5, 4)] == [200, 429, 200]
+    assert [client.get("/.env").status_code for _ in range(101)][-2:] == [404, 429]
+    assert [client.get(url).status_code for url in ("/", "/static/a.css", "/health/")] == [429, 404, 404]
+
+
 def test_quotas(run, drf_settings, mailoutbox):
     page = run("quotas")
     plans = from_settings(page)

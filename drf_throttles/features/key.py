@@ -50,7 +50,8 @@ def is_request_function(value: Any) -> bool:
     """Whether it takes (request, view) and answers at once. Nothing would await an async one."""
     if not callable(value) or inspect.iscoroutinefunction(value):
         return False
-    return not inspect.isfunction(value) or takes(value, 2)
+    # Not through the cache of `takes`, which would keep a closure and its request alive.
+    return not inspect.isfunction(value) or takes.__wrapped__(value, 2)
 
 
 def call(function: Callable[[Any, Any], object], claim: Claim) -> object:
@@ -62,6 +63,8 @@ def call(function: Callable[[Any, Any], object], claim: Claim) -> object:
 
 
 def name_of(function: object) -> str:
+    if name := getattr(function, "drf_throttles_name", None):  # what `charge` puts in a function's place
+        return str(name)
     function = getattr(function, "func", function)  # a partial
     named: Any = function if hasattr(function, "__qualname__") else type(function)
     return f"{named.__module__}.{named.__qualname__}"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..engine.algorithms import BLOCK
 from ..engine.decision import Decision, summarise
 from ..engine.records import NEVER, Entry, check_cost, micros, uncounted
 from ..features.flagging import Flagging
+from ..features.key import is_request_function, name_of
 from ..features.overrides import override_clock
 from ..pipeline.check import check_all
 from ..pipeline.headers import publish
@@ -32,9 +34,9 @@ _NOT_FOR_CHARGE = {
 class _ChargingView(WholeRequest):
     """A view of the charge's own, so that its refusal refunds nothing of the real view's. Hooks see through it."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, functions: Sequence[Callable[[Any, Any], object]]) -> None:
         super().__init__("charge")
-        self.request = request
+        self.request, self.drf_throttles_functions = request, functions
         self.real = (request.parser_context or {}).get("view") or getattr(request, VIEW_ATTRIBUTE, None)
         routed = self.real or request.resolver_match
         self.args, self.kwargs = getattr(routed, "args", ()), getattr(routed, "kwargs", {})
@@ -46,13 +48,25 @@ class _ChargingView(WholeRequest):
         return getattr(self.real, name)
 
 
+@dataclass(frozen=True)
+class _GivenFunction:
+    """Stands in the class for a function among the arguments, since a lambda is a new object in every call."""
+
+    place: int
+    drf_throttles_name: str
+
+    def __call__(self, request: Request, view: _ChargingView) -> object:
+        return view.drf_throttles_functions[self.place](request, view)
+
+
 def charge(
     request: object, limits: Sequence[object], scope: str | None, cost: int | None, options: Mapping[str, object]
 ) -> Decision:
     if not isinstance(request, (HttpRequest, Request)):
         raise TypeError(f"charge takes a Django or a DRF request first, not a {type(request).__name__}.")
-    cls = _class_for(limits, scope, options)
-    view, exchange = _ChargingView(as_drf_request(request)), exchange_of(request)
+    functions: list[Callable[[Any, Any], object]] = []
+    cls = _class_for(_frozen(limits, functions), scope, _frozen(list(options.items()), functions))
+    view, exchange = _ChargingView(as_drf_request(request), functions), exchange_of(request)
     try:
         view.throttle_cost = None if cost is None else check_cost(cost)  # here, so that one class serves every cost
     except (TypeError, ValueError) as error:
@@ -78,18 +92,23 @@ def _has_a_say(claim: Claim) -> bool:
     return claim.verdict is not WAIVED or claim.plan.feature(Flagging) is not None
 
 
-def _class_for(limits: Sequence[object], scope: str | None, options: Mapping[str, object]) -> type:
+def _frozen(value: Any, functions: list[Callable[[Any, Any], object]]) -> Any:
+    """The value in a form that is equal from call to call. Its functions are moved to `functions`."""
+    if type(value) in (list, tuple):
+        return tuple(_frozen(item, functions) for item in value)
+    if is_request_function(value) and not isinstance(value, type):
+        functions.append(value)
+        return _GivenFunction(len(functions) - 1, name_of(value))
+    return frozenset(value) if isinstance(value, set) else value
+
+
+def _class_for(*arguments: Any) -> type:
     """Making a class and its plan takes far longer than a decision, so each is made once."""
-    arguments = tuple(map(_frozen, limits)), scope, tuple((name, _frozen(value)) for name, value in options.items())
     try:
         hash(arguments)
     except TypeError:
         return _make_class.__wrapped__(*arguments)
     return _make_class(*arguments)
-
-
-def _frozen(value: object) -> object:
-    return tuple(value) if isinstance(value, list) else frozenset(value) if isinstance(value, set) else value
 
 
 @lru_cache(maxsize=1024)
