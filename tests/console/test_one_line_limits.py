@@ -61,10 +61,10 @@ def test_overrides_reach_a_charge(drf_settings, throttle_clock):
     drf_settings(DEFAULT_THROTTLE_RATES={"invites": "1/day"})
     overrides.set_rate(HERE, "7/day", scope="invites")
     assert ask().remaining == 6
-    overrides.block(HERE)
-    assert (ask().allowed, ask().retry_after, ask().remaining, ask().scope) == (False, None, 0, "invites")
     overrides.block(HERE, expires=timedelta(seconds=60))
     assert (ask().allowed, ask().retry_after) == (False, pytest.approx(60, abs=5))
+    overrides.block(HERE)
+    assert (ask().allowed, ask().retry_after, ask().remaining, ask().scope) == (False, None, 0, "invites")
     assert "invites" in manage("list")[1]
 
 
