@@ -4,6 +4,7 @@ import json
 from functools import partial
 
 import pytest
+from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.http import HttpResponse, JsonResponse
@@ -171,6 +172,13 @@ def test_ip_is_the_vouched_address_whoever_is_logged_in(drf_settings):
     view = view_of(throttle_class("1/min", scope="it", key="ip"))
     assert [call(view, user(n), HTTP_X_FORWARDED_FOR=f"192.0.2.{n}").status_code for n in (1, 2)] == [200, 429]
     assert [call(view, REMOTE_ADDR=f"2001:db8::{n}").status_code for n in (1, 2)] == [200, 429]
+
+
+@pytest.mark.parametrize(("key", "warns"), [("user", False), (["ip", "get:q"], True)])
+def test_ip_wants_the_proxies_configured(limit, drf_settings, key, warns):
+    drf_settings(NUM_PROXIES=None)
+    limit("1/min", key=key)
+    assert ("drf_throttles.W005" in [message.id for message in checks.run_checks(tags=["drf_throttles"])]) is warns
 
 
 def test_user_is_the_default_key():

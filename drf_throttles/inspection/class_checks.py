@@ -137,7 +137,10 @@ def _attributes(throttle: SimpleRateThrottle) -> Messages:
     if plan.needs_middleware and not plan.meter.guards_login and not has_middleware():
         message = f"{name} acts before authentication or after the response, which needs the middleware."
         yield say("E005", message, MIDDLEWARE_HINT)
-    if (plan.options["ban_for"] or plan.options["before_auth"]) and not identity.proxies_configured(plan.settings):
+    by_ip = any(part.source == "ip" for part in plan.options["key"] or ())
+    if (by_ip or plan.options["ban_for"] or plan.options["before_auth"]) and not identity.proxies_configured(
+        plan.settings
+    ):
         message = f"{name} ignores forwarded headers, so behind a proxy all clients share its counter."
         yield say("W005", message, PROXY_HINT)
     clashes = [attribute for attribute in (*ATTRIBUTES, "cost") if is_clash(throttle, attribute)]
