@@ -168,9 +168,8 @@ def _by_cache_api(cache: Any, timeout: float) -> CacheApiStore:
             lambda name: shared.make_key(name),
         )
     else:
-        node = (CacheApiMemcachedNode if isinstance(cache, BaseMemcachedCache) else CacheApiNode)(
-            shared, label, timeout
-        )
+        kind = CacheApiMemcachedNode if isinstance(cache, BaseMemcachedCache) else CacheApiNode
+        node = kind(shared, label, timeout)
     maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"
     store = CacheApiStore(node, lambda name: getattr(shared, maker)(name))
     store.per_process = isinstance(cache, LocMemCache)

@@ -2,6 +2,7 @@
 
 import pickle
 import ssl
+import struct
 
 import psycopg
 import pymemcache
@@ -87,6 +88,7 @@ def test_outages(error):
         pickle.PicklingError(),
         TypeError("connection refused"),
         ZeroDivisionError(),
+        struct.error(),
         SoftTimeLimitExceeded(),
         KeyboardInterrupt(),
     ],

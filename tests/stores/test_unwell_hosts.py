@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from itertools import product
 
 import pytest
 import redis
@@ -106,10 +107,7 @@ class Provider(CredentialProvider):
 
 @pytest.mark.parametrize(
     ("way", "kind"),
-    [
-        ("borrowed", RequestTokenErr),
-        *((way, kind) for way in ("direct", "async") for kind in (RequestTokenErr, KeyError)),
-    ],
+    [*product([*WAYS, "async"], [RequestTokenErr, ConnectionError]), ("direct", KeyError), ("async", KeyError)],
 )
 def test_a_credential_provider_that_raises_is_an_outage(use_store, redis_server, caplog, way, kind):
     def fail():

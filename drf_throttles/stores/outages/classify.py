@@ -7,6 +7,7 @@ then its code, and its words last. Classes go by name, since every driver is opt
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -54,7 +55,7 @@ def is_outage(error: BaseException) -> bool:
         return False
     if kinds & {"OSError", "ConnectionError", "TimeoutError", "StoreUnavailable"}:
         return not _BAD_CERTIFICATE.search(str(error))  # redis-py keeps only the words of a TLS error
-    if isinstance(error, (*_BUGS, NotImplementedError, RecursionError, Warning)):
+    if isinstance(error, (*_BUGS, NotImplementedError, RecursionError, struct.error, Warning)):
         return False
     if code := _database_code(error):
         return not _LASTING_CODES.fullmatch(code)
