@@ -28,6 +28,7 @@ def server(request):
         ("dana", "da\u0301na"),
         ("dana", "\u200b" * 5000 + "da" + "\x01\u0301" * 5000 + "na"),
         ("dana", " \u200b" * 5000 + "dana"),
+        ("dana", "da" + "".join(map(chr, range(0x40000, 0x42000))) + "na"),
         ("kirk", "k\u0131rk"),
         ("soren", "SØREN"),
         ("lukasz", "Łukasz"),
@@ -51,7 +52,10 @@ def test_a_name_with_nothing_to_fold_keeps_its_released_key(name):
     assert not name_of(name).is_folded
 
 
-@pytest.mark.parametrize(("collation", "most"), [("general_ci", 0), ("unicode_ci", 20), ("uca1400_ai_ci", 80)])
+@pytest.mark.parametrize(
+    ("collation", "most"),
+    [("general_ci", 0), ("unicode_ci", 20), ("uca1400_ai_ci", 80 if sys.version_info >= (3, 11) else 102)],
+)
 def test_every_character_against_the_collation(server, collation, most):
     """None that it ignores is left. Of those that it reads as plain text, only a few rare signs are."""
     character = "CONVERT(CHAR(seq USING utf32) USING utf8mb4)"

@@ -22,7 +22,10 @@ __all__ = ["LoginGuard"]
 
 # Sessions store this class's module and name, so it must stay in this file.
 class LoginGuard:
-    """Goes first in AUTHENTICATION_BACKENDS. It logs nobody in: it counts the attempt, and may refuse it."""
+    """Goes first in AUTHENTICATION_BACKENDS. It logs nobody in: it counts the attempt, and may refuse it.
+
+    A subclass may set `name_keywords`: the arguments of `authenticate()` that can hold an account's name.
+    """
 
     #: The keywords of `authenticate()` that name an account, besides the user model's USERNAME_FIELD.
     name_keywords: Sequence[str] = ("username", "email", "phone", "login")

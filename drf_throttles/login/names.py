@@ -15,7 +15,7 @@ from ..stores.base import digest
 
 MAX_NAME = 1024  # characters that are compared; normalising a longer name is slow
 
-_IGNORED_CATEGORIES = ("Cc", "Cf", "Cn", "Mc", "Me", "Mn")  # control, invisible and unknown characters; accents
+_IGNORED_CATEGORIES = ("Cc", "Cf", "Mc", "Me", "Mn")  # control characters, invisible ones and accents
 # What collations ignore besides: the dot of ŀ, and fillers and marks of Arabic, N'Ko, Samaritan, Mongolian and Vedic.
 _IGNORED = "\u00b7\u0640\u06de\u07fa\u0824\u0828\u180a\u1cd3\u1cf2\u1cf3\ufe73"
 _LETTERS = {"æ": "ae", "œ": "oe", "ð": "d"}
@@ -68,7 +68,9 @@ def spelling_of(who: object) -> str:
 
 def fold(name: str) -> str:
     """The name without what databases ignore. It is cut afterwards, so that padding cannot push the letters out."""
-    letters = dropwhile(str.isspace, filter(None, map(_fold_character, name)))
+    # Characters that this Python does not know may be ignored too. They are so many that they would flood the cache.
+    known = (character for character in name if unicodedata.category(character) != "Cn")
+    letters = dropwhile(str.isspace, filter(None, map(_fold_character, known)))
     return unicodedata.normalize("NFC", "".join(islice(letters, MAX_NAME))).strip()
 
 
