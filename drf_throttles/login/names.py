@@ -6,7 +6,6 @@ import re
 import unicodedata
 from contextlib import suppress
 from functools import lru_cache
-from itertools import dropwhile, islice
 from typing import NamedTuple
 
 from django.contrib.auth import get_backends
@@ -68,10 +67,15 @@ def spelling_of(who: object) -> str:
 
 def fold(name: str) -> str:
     """The name without what databases ignore. It is cut afterwards, so that padding cannot push the letters out."""
-    # Characters that this Python does not know may be ignored too. They are so many that they would flood the cache.
-    known = (character for character in name if unicodedata.category(character) != "Cn")
-    letters = dropwhile(str.isspace, filter(None, map(_fold_character, known)))
-    return unicodedata.normalize("NFC", "".join(islice(letters, MAX_NAME))).strip()
+    folded = ""
+    for start in range(0, len(name), MAX_NAME):  # in pieces, since a client may send megabytes
+        piece = name[start : start + MAX_NAME]
+        # Characters that this Python does not know are dropped here. They are so many that they would flood the cache.
+        table = {ord(each): "" if unicodedata.category(each) == "Cn" else _fold_character(each) for each in set(piece)}
+        folded = (folded + piece.translate(table)).lstrip()
+        if len(folded) >= MAX_NAME:
+            break
+    return unicodedata.normalize("NFC", folded[:MAX_NAME]).strip()
 
 
 @lru_cache(maxsize=4096)
