@@ -1,4 +1,6 @@
-"""An operator's night, in Chromium, on gunicorn and Redis, under a strict Content-Security-Policy."""
+"""An operator's night, in Chromium, on gunicorn, Redis and PostgreSQL, under a strict Content-Security-Policy."""
+
+import re
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -22,11 +24,20 @@ def page():
 
 @pytest.fixture
 def project(own_redis):
-    project = project_on(own_redis)
-    project.manage("migrate")
-    project.manage("shell", "-c", SEED)
-    with project:
-        yield project
+    with servers.Postgres() as postgres:
+        project = project_on(own_redis, DATABASES={"default": postgres.settings})
+        project.manage("migrate")
+        project.manage("shell", "-c", SEED)
+        with project:
+            yield project
+
+
+def log_in(page, project):
+    page.goto(f"http://{HOST}:{project.port}/admin/")
+    page.get_by_label("Username").fill("ops")
+    page.get_by_label("Password").fill("right")
+    press(page, "Log in")
+    press(page, "Overview")
 
 
 def press(page, name):
@@ -45,11 +56,7 @@ def test_find_the_heavy_client_block_it_and_lift_the_block(project, page):
     site, complaints, asked = f"http://{HOST}:{project.port}/", [], []
     page.on("console", lambda message: "favicon" in message.location["url"] or complaints.append(message.text))
     page.on("request", lambda request: asked.append(request.url))
-    page.goto(f"{site}admin/")
-    page.get_by_label("Username").fill("ops")
-    page.get_by_label("Password").fill("right")
-    press(page, "Log in")
-    press(page, "Overview")
+    log_in(page, project)
 
     race(project, "/status/", connections=6, each=20, headers={"X-Forwarded-For": HEAVY})
     race(project, "/status/", connections=1, each=3, headers={"X-Forwarded-For": QUIET})
@@ -72,14 +79,59 @@ def test_find_the_heavy_client_block_it_and_lift_the_block(project, page):
 
     client, colours = page.url, set()
     page.set_viewport_size({"width": 360, "height": 640})
-    for url in overview, f"{overview}limits/", f"{overview}../override/", client:
+    for url in overview, f"{overview}limits/", f"{overview}history/", f"{overview}../override/", client:
         for scheme in "light", "dark":
             page.emulate_media(color_scheme=scheme)
             page.goto(url)
             assert page.evaluate("document.documentElement.scrollWidth") <= 360, url
             colours.add(page.locator("[aria-label='Rate limits'] a").last.evaluate("a => getComputedStyle(a).color"))
     assert len(colours) == 4  # a tab, current or not, in each theme
+    page.goto(overview)
+    assert heaviest.first.bounding_box()["y"] < page.locator("figure").first.bounding_box()["y"]
+    page.goto(client)
 
     press(page, "Lift")
     until(lambda: from_every_worker(project, HEAVY) == {200})
     assert (complaints, [url for url in asked if not url.startswith(site)]) == ([], [])
+
+
+def test_the_questions_the_refusals_and_the_history(project, page):
+    log_in(page, project)
+    crumbs = page.locator(".breadcrumbs").evaluate("crumbs => getComputedStyle(crumbs).backgroundColor")
+    assert crumbs != "rgba(0, 0, 0, 0)"
+    project.manage("throttles", "set-rate", HEAVY, "2/day", "--scope", "user", "--reason", "contract 17")
+    until(lambda: from_every_worker(project, HEAVY) == {429})
+    page.get_by_label("A user or an address").fill(HEAVY)
+    press(page, "Look up")
+    refusals = page.get_by_role("table", name="Refusals")
+    until(lambda: page.reload() and "limit user 2/day /status/" in " ".join(refusals.inner_text().split()))
+
+    page.get_by_text("user: 2/day").click()
+    rate = page.get_by_role("form", name="Rate in user").get_by_role("textbox", name="Rate")
+    expect(rate).to_have_value("2/day")
+    rate.fill("1000/min")
+    press(page, "Set rate")
+    expect(page.get_by_role("listitem").filter(has_text="Reason: contract 17")).to_be_visible()
+    expect(page.get_by_text("The limit 2/day is dropped")).to_be_visible()
+    press(page, "Yes, go ahead")
+    until(lambda: from_every_worker(project, HEAVY) == {200})
+
+    page.goto(f"{page.url.partition('figures')[0]}override/add/")
+    page.get_by_label("Action").first.select_option("exempt")
+    for typed, network in ("198.51.100.7/24", "198.51.100.0/24"), ("198.51.100.7/12", "198.48.0.0/12"):
+        page.get_by_role("textbox", name="Client").fill(typed)
+        page.get_by_role("button", name="Save", exact=True).click()
+        expect(page.get_by_text(f"whole network {network}")).to_be_visible()
+        expect(page.get_by_label("Yes, save it")).not_to_be_checked()
+        page.get_by_label("Yes, save it").check()
+    page.get_by_role("button", name="Save", exact=True).click()
+
+    press(page, "History")
+    expect(page.get_by_role("table", name="Changes").locator("tbody tr")).to_contain_text(
+        [
+            re.compile(r"Saved: Exempt 198.48.0.0/12.*ops", re.DOTALL),
+            re.compile(r"Saved: 1000/min.*ops", re.DOTALL),
+            re.compile(r"Replaced: 2/day.*contract 17.*ops", re.DOTALL),
+            re.compile(r"Saved: 2/day.*command line", re.DOTALL),
+        ]
+    )

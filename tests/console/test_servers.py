@@ -9,6 +9,7 @@ import subprocess
 import sys
 from contextlib import closing
 
+import django
 import pytest
 
 from .. import servers
@@ -29,6 +30,8 @@ def test_workers_start_before_the_migration_then_follow_changes_and_share_figure
         until(lambda: from_every_worker(project, HEAVY) == {403})
         top = until(lambda: json.loads(project.manage("throttles", "top", "--json").stdout)["most_refused"])
         assert ([client["identity"] for client in top], "Traceback" in project.log) == ([HEAVY], False)
+        why = until(lambda: json.loads(project.manage("throttles", "why", HEAVY, "--json").stdout)["refusals"])
+        assert {(line["cause"], line["route"]) for line in why} == {("block", "/status/")}
 
 
 def test_the_last_known_overrides_hold_while_the_database_is_frozen_or_dead(own_redis):
@@ -47,6 +50,28 @@ def test_the_last_known_overrides_hold_while_the_database_is_frozen_or_dead(own_
                     assert (from_every_worker(project, HEAVY), from_every_worker(project, OTHER)) == ({403}, {200})
             project.manage("throttles", "lift", HEAVY)
             until(lambda: from_every_worker(project, HEAVY) == {200})
+
+
+POOLED = """
+from django.contrib.auth.models import User
+from django.test import Client
+from drf_throttles.console import live
+
+live.PATIENCE = 20  # for a loaded machine
+print(Client().get("/status/").status_code, User.objects.count())
+"""
+
+
+@pytest.mark.skipif(django.VERSION < (5, 1), reason="Django has had a pool since 5.1")
+def test_the_threads_leave_a_pool_of_one_to_the_project():
+    with servers.Postgres() as postgres:
+        pooled = {**postgres.settings, "OPTIONS": {"pool": {"min_size": 1, "max_size": 1, "timeout": 5}}}
+        project = servers.Project(env={"CONSOLE": "1"}, DATABASES={"default": pooled})
+        try:
+            project.manage("migrate")
+            assert project.manage("shell", "-v0", "-c", POOLED).stdout.split() == ["200", "0"]
+        finally:
+            project.__exit__()
 
 
 FORKING = """

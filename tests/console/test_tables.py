@@ -9,9 +9,9 @@ from django.core.management import call_command
 from django.db import connections, transaction
 from django.test.utils import CaptureQueriesContext
 
-from drf_throttles.console import figures, live, mirror, models, overrides
+from drf_throttles.console import figures, live, mirror, models, overrides, refusals
 from drf_throttles.console.mirror import Mirror
-from drf_throttles.console.models import Change, Figures, Override
+from drf_throttles.console.models import Change, Figures, Override, Refusal
 from drf_throttles.console.tally import Tally
 from drf_throttles.testing import freeze_clock
 
@@ -130,3 +130,16 @@ def test_processes_that_share_at_once_lose_nothing(alias):
     assert [client.requests for client in heaviest] == [20, 20, 5, 5, 5, 5]
     assert most_refused == [("user", "everywhere", 20, 20)]
     assert sum(sum(row.allowed) for row in Figures.objects.all()) == 40
+
+
+def test_processes_that_save_refusals_at_once_keep_to_the_cap_and_lose_no_count(alias, monkeypatch):
+    monkeypatch.setattr(refusals, "ROWS_A_MINUTE", 10)
+
+    def work(index):
+        for turn in range(5):
+            names = "everywhere", f"{index}-{turn}"
+            refusals.save({refusals.Subject(60, "limit", "user", name): refusals.Note(1) for name in names})
+
+    in_threads(4, work)
+    counts = dict(Refusal.objects.values_list("identity", "count"))
+    assert (len(counts), counts["everywhere"], counts[""]) == (11, 20, 11)

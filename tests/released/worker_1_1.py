@@ -180,6 +180,10 @@ if __name__ == "__main__":
 
     apps = ["django.contrib.auth", "django.contrib.contenttypes"]
     settings.configure(**{"INSTALLED_APPS": apps, "SECRET_KEY": "test", **json.loads(input())})
+    if "mysql" in settings.DATABASES["default"].get("ENGINE", ""):
+        import pymysql
+
+        pymysql.install_as_MySQLdb()
     django.setup()
     print(json.dumps(drf_throttles.__file__), flush=True)
     for line in sys.stdin:
