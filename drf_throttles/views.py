@@ -32,6 +32,8 @@ class ThrottleLimitSerializer(serializers.Serializer[Any]):
     used = serializers.IntegerField()
     remaining = serializers.IntegerField()
     reset = serializers.IntegerField(help_text="When more is free, in seconds since the epoch.")
+    credits = serializers.IntegerField(required=False, help_text="Prepaid units left. Only for a billed quota.")
+    overage = serializers.IntegerField(required=False, help_text="Units used beyond the plan and credits.")
     degraded = serializers.BooleanField(required=False, help_text="Present when the figures are only an estimate.")
 
 
@@ -121,6 +123,7 @@ def _describe(limits: Iterable[Decision]) -> list[dict[str, object]]:
             "used": limit.used,
             "remaining": limit.remaining,
             "reset": answer_of(limit).reset_at,
+            **({} if limit.credits is None else {"credits": limit.credits, "overage": limit.overage}),
             **({"degraded": True} if limit.degraded else {}),
         }
         for limit in limits

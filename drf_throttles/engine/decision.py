@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from .algorithms import BLOCK, LOG, Rule
 from .rates import MAX_COUNT, Rate
-from .records import LOCAL, MICROS, NEVER, POLICY, Answer, Entry, uncounted, urgency
+from .records import LOCAL, MICROS, NEVER, POLICY, Answer, Billed, Entry, uncounted, urgency
 
 
 class Decision:
@@ -49,6 +49,23 @@ class Decision:
         return self._answer.used
 
     @property
+    def credits(self) -> int | None:
+        """The prepaid units that are left. None unless a limit is in the ledger."""
+        billed = self._billed()
+        return billed.credits if billed else None
+
+    @property
+    def overage(self) -> int | None:
+        """The units used in this period beyond the plan and credits. None unless a limit is in the ledger."""
+        billed = self._billed()
+        return billed.overage if billed else None
+
+    def _billed(self) -> Billed | None:
+        """Credits and overage belong to the longest such limit."""
+        answers = [answer for answer in map(answer_of, self.limits) if isinstance(answer, Billed)]
+        return max(answers, key=lambda answer: answer.entry.rule.period, default=None)
+
+    @property
     def rate(self) -> Rate:
         """The `Rate` of the limit."""
         return self._answer.entry.rule.rate
@@ -87,6 +104,7 @@ class Decision:
         old = self._answer
         entry = Entry("", "", old.entry.rule, 0, 0)
         answer = type(old)(entry, old.used, old.reset, old.retry, old.now, None, old.source)
+        answer.follow(old)  # for any credits and overage
         return Decision, (answer, self.scope, self._limits)
 
 

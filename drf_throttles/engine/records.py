@@ -140,6 +140,24 @@ class Barred(Answer):
         return 0
 
 
+class Billed(Answer):
+    """The answer of a limit that has credits and overage. `left` is what can be used without overage."""
+
+    __slots__ = ("credits", "left", "overage")
+    credits: int
+    left: int
+    overage: int
+
+    @property
+    def remaining(self) -> int:
+        return self.left
+
+    def follow(self, later: Answer) -> None:
+        super().follow(later)
+        if isinstance(later, Billed):
+            self.credits, self.left, self.overage = later.credits, later.left, later.overage
+
+
 class Refund(FollowUp):
     """Give back `cost` of the charge that made `answer`, in the store that took it."""
 

@@ -20,7 +20,7 @@ from ..pipeline.claim import ask_for_key, store_of
 from ..pipeline.feature import Feature
 from ..pipeline.identity import counted_address
 from ..pipeline.keys import shown_identity
-from ..pipeline.rates import pair_of_text
+from ..pipeline.rates import pair_of, pair_of_text
 from ..pipeline.records import Claim, Plan
 from ..pipeline.refusals import Blocked, BlockedForNow
 from ..pipeline.report import event_of
@@ -97,7 +97,7 @@ class Overrides(Feature):
             if not claim.exchange.peeking:
                 raise self._refusal(claim, key, override)
             show_block(claim, override)
-        is_exempt = override is not None and override.action is Action.EXEMPT
+        is_exempt = override is not None and override.action is Action.EXEMPT and not self.still_counts(claim)
         if key is not None and (skipped_by or is_exempt or throttle.rate is None):
             leave_uncounted(throttle)
             return None
@@ -107,8 +107,16 @@ class Overrides(Feature):
         """What an operator has set for this client. A rate is put on the throttle."""
         override = self.console.override_for(throttle, request, key)
         if override and override.rate and key is not None:
-            _replace_rate(throttle, override.rate)
+            _replace_rate(throttle, self.rate_under(throttle, override.rate))
         return override
+
+    def still_counts(self, claim: Claim) -> bool:
+        """Whether to make this claim though its client is exempt."""
+        return False
+
+    def rate_under(self, throttle: Throttle, rate: str) -> object:
+        """The rate that the throttle is to have under an override with this one."""
+        return rate
 
     def _refusal(self, claim: Claim, key: object, block: Override) -> APIException:
         """No store is asked about a blocked request, so it is announced here, with the block for its answer."""
@@ -142,16 +150,16 @@ def _answer_of(block: Override, now: int) -> Answer:
 
 
 class _Replaced(NamedTuple):
-    new_rate: str
+    new_rate: object
     rate: object
     num_requests: object
     duration: object
 
 
-def _replace_rate(throttle: Throttle, rate: str) -> None:
+def _replace_rate(throttle: Throttle, rate: object) -> None:
     count, duration = getattr(throttle, "num_requests", None), getattr(throttle, "duration", None)
     setattr(throttle, _REPLACED, _Replaced(rate, throttle.rate, count, duration))
-    throttle.num_requests, throttle.duration = pair_of_text(rate)
+    throttle.num_requests, throttle.duration = pair_of_text(rate) if isinstance(rate, str) else pair_of(rate)
     # If `rate` is a property, the two above hold, since they differ from it.
     with suppress(AttributeError):
         throttle.rate = rate

@@ -47,11 +47,19 @@ def in_production(throttles: list[SimpleRateThrottle]) -> Messages:
         if store.per_process:
             message = "Limits are counted in LocMemCache, so each worker process admits the full limit."
             yield say("W009", message, "Use a shared cache such as Redis, or DRF_THROTTLES['STORE'].")
-        long = {str(rule.rate) for user in users for rule in fixed_limits(user).rules if rule.rate.expire >= DAY}
-        long |= {f"the quota from {name}()" for name in map(calendar_function, users) if name}
+        long = {name for user in users for name in _long_limits(user)}
         if long and (cause := _why_it_forgets(store, cache_of(users[0]), servers)):
             message = f"What clients have used of {', '.join(sorted(long))} can be lost: {store.label} {cause}."
             yield say("W015", message, "Keep long quotas in a Redis with persistence and noeviction, or the database.")
+
+
+def _long_limits(throttle: SimpleRateThrottle) -> list[str]:
+    """Those of a day or more that it counts in its cache."""
+    rates = [rule.rate for rule in fixed_limits(throttle).rules if rule.rate.expire >= DAY]
+    if throttle.drf_throttles_meter.is_durable:
+        return [str(rate) for rate in rates if not rate.calendar]
+    function = calendar_function(throttle)
+    return [*map(str, rates), *([f"the quota from {function}()"] if function else [])]
 
 
 def _stores(throttles: list[SimpleRateThrottle]) -> dict[Store, list[SimpleRateThrottle]]:

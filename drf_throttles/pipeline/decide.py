@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from rest_framework import throttling as drf
 
-from ..engine.records import Answer, Group, Mode
-from .records import WHOLE_REQUEST, Claim
+from ..engine.records import CHARGE, PEEK, Answer, Group, Mode, admitted
+from .records import REFUSED, WHOLE_REQUEST, Claim
 
 _ALWAYS_REFUSES = drf.SimpleRateThrottle.throttle_failure
 
@@ -26,7 +26,8 @@ def decide(claims: Sequence[Claim], mode: Mode) -> None:
                 call.append(group)
             else:
                 later.append(group)
-        for answers in first.store.apply(mode, call, first.now):
+        is_spared = first.store.is_costly and mode is CHARGE and _is_refused(claims)
+        for answers in first.store.apply(PEEK if is_spared else mode, call, first.now):
             call.pop(0).answers = answers
         groups = later
 
@@ -34,6 +35,17 @@ def decide(claims: Sequence[Claim], mode: Mode) -> None:
 def _fits_one_call(one: Claim | _Joined, other: Claim | _Joined) -> bool:
     """A call has one store and one clock reading."""
     return one.store is other.store and (one.now == other.now or one.throttle.timer == other.throttle.timer)
+
+
+def _is_refused(claims: Sequence[Claim]) -> bool:
+    """Whether the request is sure to be refused: by an earlier store call, or by a class that DRF has already asked."""
+    if any(not admitted(claim.answers) and not _may_be_waived(claim) for claim in claims):
+        return True
+    view, exchange = claims[0].view, claims[0].exchange
+    refusers = [claim.throttle for claim in exchange.claims if claim.view is view and claim.verdict is REFUSED]
+    # Only a class in the view's list. A view that asks one by hand may go on whatever the answer.
+    listed = getattr(view, "throttle_classes", ()) if refusers else ()
+    return any(type(getattr(each, "drf_throttles_combination", each)) in listed for each in refusers)
 
 
 def _join(claims: Sequence[Claim]) -> list[Claim | _Joined]:
@@ -49,9 +61,9 @@ def _join(claims: Sequence[Claim]) -> list[Claim | _Joined]:
     return groups
 
 
-def _charging_order(claim: Claim) -> tuple[bool, bool]:
+def _charging_order(claim: Claim) -> tuple[bool, bool, bool]:
     """A claim that falls with the whole request goes after each one whose refusal is certain, and before the rest."""
-    return _may_be_waived(claim), claim.all_or_none is WHOLE_REQUEST
+    return claim.store.is_costly, _may_be_waived(claim), claim.all_or_none is WHOLE_REQUEST
 
 
 def _may_be_waived(claim: Claim) -> bool:

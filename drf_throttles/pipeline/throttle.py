@@ -69,6 +69,7 @@ class Meter(NamedTuple):
     guards_login: bool = False  # an exemption that names no scope does not cover it
     spelling: Callable[[object], str] | None = None  # turns a name or a user into the identity of an exemption or rate
     accounts: Callable[[object], Sequence[str]] | None = None  # and into the identities that are counted and blocked
+    is_durable: bool = False  # its calendar limits are not in the cache, so they outlive it
     noun: str = ""  # an operator's word for the units, where they are measured: "bytes" or "records"
 
 

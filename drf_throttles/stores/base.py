@@ -29,6 +29,7 @@ class Store(ABC):
 
     label: str  # for logs and reports, so it holds no password
     per_process = False
+    is_costly = False  # to write to, so it is asked last, and not charged for a request that is already refused
 
     def name(self, entry: Entry) -> Hashable:
         """What tells the entry's counter from others here, for the present caller."""

@@ -22,6 +22,7 @@ INSTALLED_APPS = [
     "rest_framework.authtoken",
     "drf_throttles",
     "drf_throttles.console",
+    "drf_throttles.ledger",
     "api",
 ]
 MIDDLEWARE = [

@@ -1,0 +1,134 @@
+"""The store operation on the quotas of one group: all are changed or none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from ..engine.rates import MAX_COUNT
+from ..engine.records import CHARGE, NEVER, REFUND, RESET, Answer, Billed, Entry, Mode
+from . import spending
+from .connection import Database
+from .rules import Quota
+from .spending import Receipt, Standing
+
+Line = tuple[Entry, Quota]
+
+
+class Outcome(NamedTuple):
+    standing: Standing
+    receipt: Receipt | None = None  # of a charge that was made
+
+
+class Booking:
+    def __init__(self, database: Database, mode: Mode, lines: Sequence[Line]) -> None:
+        self._database = database
+        self._tables = database.tables
+        self._mode = mode
+        self._lines = lines
+        self._asks_for_room = mode is CHARGE and any(entry.need for entry, _ in lines)
+        self.writes = mode is RESET or (mode in (CHARGE, REFUND) and any(entry.cost for entry, _ in lines))
+
+    def make(self, count_in_cache: Callable[[Entry], int], now: int) -> list[Answer]:
+        """`count_in_cache` says where a period starts that has no row yet."""
+        outcomes = self._run(self._in_one_statement) if self.writes and len(self._lines) == 1 else None
+        outcomes = outcomes or self._in_steps(count_in_cache)
+        return [_answer(*line, outcome, now) for line, outcome in zip(self._lines, outcomes, strict=True)]
+
+    def _in_one_statement(self) -> list[Outcome]:
+        """Empty unless the plan alone covers it."""
+        ((entry, quota),) = self._lines
+        if self._mode is CHARGE and (after := self._tables.charge_in_plan(quota, entry.need, entry.cost)):
+            column = "waived" if quota.terms.is_waived else "from_plan"
+            before = after._replace(used=after.used - entry.cost, **{column: getattr(after, column) - entry.cost})
+            return [Outcome(after, Receipt(before, after))]
+        if self._mode is REFUND and not quota.terms.is_waived:
+            resets = quota.receipts[entry.stamp].after.resets
+            if after := self._tables.refund_in_plan(quota, entry.cost, resets):
+                return [Outcome(after)]
+        return []
+
+    def _in_steps(self, count_in_cache: Callable[[Entry], int]) -> list[Outcome]:
+        """Read first, so that a client whose quota is spent causes no write and takes no lock."""
+        standings, unopened = [], []
+        found = self._database.run(self._read, self._is_settling)
+        for (entry, quota), (standing, has_row) in zip(self._lines, found, strict=True):
+            if not has_row:
+                used = count_in_cache(entry)
+                standing = standing._replace(used=used, from_plan=used)
+                unopened.append((quota, used))
+            standings.append(standing)
+        all_fit = all(_fits(*line, each) for line, each in zip(self._lines, standings, strict=True))
+        if not self.writes or (self._mode is CHARGE and not all_fit):
+            return list(map(Outcome, standings))
+        # A reset may come without a request, and then cannot tell whether the identity is fit to be a label.
+        return self._run(partial(self._in_transaction, [] if self._mode is RESET else unopened))
+
+    def _read(self) -> list[tuple[Standing, bool]]:
+        found = []
+        for _, quota in self._lines:
+            if standing := self._tables.read(quota):
+                found.append((standing, True))
+            else:
+                credits = self._tables.credits(quota.account.key) if quota.terms.is_longest else 0
+                found.append((Standing(credits=credits), False))
+        return found
+
+    def _in_transaction(self, unopened: Sequence[tuple[Quota, int]]) -> list[Outcome]:
+        for quota, used in unopened:
+            self._tables.open(quota, used)
+        changes = self._tables.change([quota for _, quota in self._lines], self._step, sets_limit=self._asks_for_room)
+        made = [(before, after) for before, after in changes if after is not None]
+        if len(made) < len(changes):
+            return [Outcome(before) for before, _ in changes]
+        return [Outcome(after, Receipt(before, after) if self._mode is CHARGE else None) for before, after in made]
+
+    def _step(self, place: int, standing: Standing) -> Standing | None:
+        entry, quota = self._lines[place]
+        if self._mode is RESET:
+            return spending.reset(standing)
+        if self._mode is REFUND:
+            return spending.refunded(standing, quota.terms, quota.receipts[entry.stamp], entry.cost, entry.held)
+        return spending.charged(standing, quota.terms, entry.cost) if _fits(entry, quota, standing) else None
+
+    def _run(self, job: Callable[[], list[Outcome]]) -> list[Outcome]:
+        is_refused_if_late = self._asks_for_room and any(quota.on_error != "allow" for _, quota in self._lines)
+        return self._database.run(job, self._is_settling, self._undo if is_refused_if_late else None)
+
+    @property
+    def _is_settling(self) -> bool:
+        """A refund or a debt has no second chance, so it is sent even to a database that has been failing."""
+        return self.writes and not self._asks_for_room
+
+    def _undo(self, outcomes: list[Outcome]) -> None:
+        """The charge went through after its request had got the 503, which must cost nothing."""
+        receipts = [receipt for _, receipt in outcomes if receipt]
+
+        def give_back(place: int, standing: Standing) -> Standing:
+            entry, quota = self._lines[place]
+            return spending.refunded(standing, quota.terms, receipts[place], entry.cost, entry.cost)
+
+        if receipts:
+            self._tables.change([quota for _, quota in self._lines], give_back, sets_limit=False)
+
+
+def _fits(entry: Entry, quota: Quota, standing: Standing) -> bool:
+    return not entry.need or quota.terms.is_waived or entry.need <= spending.room(standing, quota.terms)
+
+
+def _answer(entry: Entry, quota: Quota, outcome: Outcome, now: int) -> Billed:
+    standing, receipt = outcome
+    now = min(now, quota.end - 1)  # a debt or a refund may come after its period
+    retry, stamp = 0, None
+    if receipt:
+        quota.receipts.append(receipt)
+        stamp = len(quota.receipts) - 1
+    elif not _fits(entry, quota, standing):
+        fits_next_period = _fits(entry, quota, Standing(credits=standing.credits))
+        retry = quota.end - now if fits_next_period else NEVER
+    used = standing.from_plan + standing.from_credits + standing.overage
+    answer = Billed(entry, used, quota.end - now, retry, now, stamp)
+    answer.credits, answer.overage = standing.credits, standing.overage
+    answer.left = min(spending.plan_left(standing, quota.terms) + standing.credits, MAX_COUNT)
+    return answer
