@@ -22,6 +22,7 @@ SECTIONS = {
     "end_to_end": "End to end",
     "replay": "Replay",
     "console": "The console",
+    "ledger": "The ledger",
 }
 
 

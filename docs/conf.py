@@ -25,7 +25,7 @@ autodoc_mock_imports = ["aiohttp", "drf_spectacular", "httpcore", "httpx", "prom
 
 # The API reference imports the package, some of which needs a project.
 APPS = ["django.contrib.admin", "django.contrib.auth", "django.contrib.contenttypes", "drf_throttles.console"]
-settings.configure(INSTALLED_APPS=APPS)
+settings.configure(INSTALLED_APPS=[*APPS, "drf_throttles.ledger"])
 django.setup()
 # Autodoc would not find the names that load on first use.
 vars(drf_throttles).update({name: getattr(drf_throttles, name) for name in drf_throttles.__all__})

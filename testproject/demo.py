@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 MANAGE = [sys.executable, str(Path(__file__).with_name("manage.py"))]
@@ -72,27 +73,44 @@ def show_the_quota(port, server_output):
     show_usage(port)
 
 
-def main():
+def show_the_books(port, env):
+    print("\nA restart has flushed the server's cache. The pace is forgotten, but the quota is not refilled.\n")
+    show_usage(port)
+    for words in "grant --user customer 5000 --scope sustained --reference invoice-1042", "export":
+        print(f"\n$ manage.py throttles {words}", flush=True)
+        subprocess.run([*MANAGE, "throttles", *words.split()], env=env, check=True)
+
+
+@contextmanager
+def running(env, log):
+    """Gives the server's port, and a file of what it prints."""
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
+    serve = [*MANAGE, "runserver", f"127.0.0.1:{port}", "--noreload"]
+    with (
+        log.open("w") as output,
+        log.open() as printed,
+        subprocess.Popen(serve, env=env, stdout=output, stderr=subprocess.DEVNULL) as server,
+    ):
+        try:
+            wait_until_up(port)
+            yield port, printed
+        finally:
+            server.terminate()
+
+
+def main():
     with tempfile.TemporaryDirectory() as folder:
         env = {**os.environ, "DJANGO_SETTINGS_MODULE": "config.settings", "DATABASE_PATH": f"{folder}/db.sqlite3"}
         env.pop("REDIS_URL", None)
         subprocess.run([*MANAGE, "migrate", "--verbosity=0"], env=env, check=True)
         subprocess.run([*MANAGE, "shell", "-c", SIGN_UP], env=env, check=True, stdout=subprocess.DEVNULL)
-        serve, log = [*MANAGE, "runserver", f"127.0.0.1:{port}", "--noreload"], Path(folder, "output")
-        with (
-            log.open("w") as output,
-            log.open() as printed,
-            subprocess.Popen(serve, env=env, stdout=output, stderr=subprocess.DEVNULL) as server,
-        ):
-            try:
-                wait_until_up(port)
-                refused = show_the_pace(port)
-                show_the_quota(port, printed)
-                return refused
-            finally:
-                server.terminate()
+        with running(env, Path(folder, "output")) as (port, printed):
+            refused = show_the_pace(port)
+            show_the_quota(port, printed)
+        with running(env, Path(folder, "output")) as (port, _):
+            show_the_books(port, env)
+        return refused
 
 
 if __name__ == "__main__":

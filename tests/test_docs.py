@@ -10,6 +10,7 @@ from django.core import checks
 from django.urls import path
 from django.utils.module_loading import import_string
 from rest_framework.authentication import TokenAuthentication
+from rest_framework.test import APIClient
 
 from drf_throttles import conf, parse_rates, signals
 
@@ -178,7 +179,7 @@ def test_limits_in_one_line(run, serve, client):
     assert [client.get(url).status_code for url in ("/", "/static/a.css", "/health/")] == [429, 404, 404]
 
 
-def test_quotas(run, drf_settings, mailoutbox):
+def test_quotas(run, drf_settings, mailoutbox, serve):
     page = run("quotas")
     plans = from_settings(page)
     assert statuses(plans, 6, member())[-2:] == [200, 429]
@@ -186,13 +187,21 @@ def test_quotas(run, drf_settings, mailoutbox):
     assert [limit["used"] for limit in call(page.urlpatterns[0].callback, member()).data["limits"]] == [6, 6]
 
     drf_settings(EXCEPTION_HANDLER=page.my_handler)
-    view = view_of(throttle(page.alerts.PlanThrottle, rate="5/calendar day"))
+    view = view_of(throttle(page.plans.PlanThrottle, rate="5/calendar day"))
     assert "upgrade" not in call(plans, member()).data
     assert ["upgrade" in call(view, member()).data for _ in range(6)][-2:] == [False, True]
-    threshold = view_of(page.alerts.PlanThrottle, throttle_cost=100)
+    threshold = view_of(page.plans.PlanThrottle, throttle_cost=100)
     assert call(threshold, member(2, plan="pro", email="a@example.com")).status_code == 200
-    assert call(view_of(page.alerts.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
-    assert [mail.subject[14:-14] for mail in mailoutbox] == ["80%", "100%"]
+    assert call(view_of(page.plans.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
+    assert [mail.subject[14:-14] for mail in mailoutbox if not mail.body] == ["80%", "100%"]
+
+    serve(path("", page.tokens.Completion.as_view()))
+    organisation, client = SimpleNamespace(pk=42, overage_cap=0), APIClient()
+    page.tokens.on_payment(organisation, "invoice-1")
+    client.force_authenticate(member(), SimpleNamespace(pk=7, organisation=organisation))
+    assert client.post("/").getvalue() == b"Hello, world"
+    assert apps.get_model("drf_throttles_ledger.Usage").objects.get(scope="tokens", identity="42").used == 3
+    assert '"tokens";r=5998997' in client.post("/")["RateLimit"]
 
 
 def test_limiter(run):

@@ -144,7 +144,9 @@ def test_the_demo_shows_a_429_and_a_paid_plan():
     done = subprocess.run([sys.executable, ROOT / "testproject/demo.py"], capture_output=True, text=True, check=True)
     assert re.findall(r"-> (\d+)", done.stdout) == ["200"] * 5 + ["429"]
     assert "Retry-After: " in done.stdout
-    assert re.findall(r"sustained: (\d+) of (\d+)", done.stdout) == [("5", "100"), ("125", "10000")]
+    assert re.findall(r"sustained: (\d+) of (\d+)", done.stdout) == [("5", "100"), *[("125", "10000")] * 2]
+    assert re.findall(r"burst: (\d+) of", done.stdout)[-1] == "0"  # after the flush
+    assert re.search(r'balance is 5000.*"sustained","1",.*,10000,125,0,0,0', done.stdout, re.DOTALL)
     assert re.findall(r"You have used (\d+)%", done.stdout) == ["80", "100"]
 
 

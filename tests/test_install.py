@@ -28,7 +28,7 @@ urlpatterns += [path("", api_view()(lambda request: Response()))]
 """
 CALLS = "from django.test import Client; print(*(Client().get('/').status_code for _ in range(3)))"
 FILES = "import importlib.metadata as m; print(*m.files('drf-throttles'))"
-CONSOLE = 'INSTALLED_APPS += ["drf_throttles", "drf_throttles.console"]\n'
+CONSOLE = 'INSTALLED_APPS += ["drf_throttles", "drf_throttles.console", "drf_throttles.ledger"]\n'
 PAGES = """
 from django.contrib.auth.models import User
 from django.test import Client
@@ -100,7 +100,7 @@ def test_a_new_project_gets_its_429(install, source, tmp_path):
         assert f"install drf-throttles[{extra}]" in error
 
 
-def test_the_console_comes_with_its_migrations_templates_and_styles(install, tmp_path):
+def test_the_optional_apps_come_with_their_migrations_templates_and_styles(install, tmp_path):
     python = install("wheel")
     run(tmp_path, python, "-m", "django", "startproject", "shop", ".")
     for name, text in ("settings", SETTINGS + CONSOLE), ("urls", URLS):
@@ -110,6 +110,7 @@ def test_the_console_comes_with_its_migrations_templates_and_styles(install, tmp
         ["migrate"],
         ["findstatic", "drf_throttles_console/console.css"],
         ["throttles", "block", "127.0.0.1"],
+        ["throttles", "export"],
     ):
         assert "No matching" not in run(tmp_path, python, "manage.py", *command).stderr
     assert run(tmp_path, python, "manage.py", "shell", "-c", PAGES).stdout.endswith("403 200 200 200 200\n")

@@ -71,7 +71,11 @@ class GrantAdmin(ReadOnlyAdmin):
                 text = f"Granted {amount} credits to {account.label} in {account.scope}."
                 kind = ContentType.objects.get_for_model(Grant)
                 LogEntry.objects.create(
-                    user_id=user.pk, content_type=kind, object_repr=text[:200], action_flag=ADDITION, change_message=text
+                    user_id=user.pk,
+                    content_type=kind,
+                    object_repr=text[:200],
+                    action_flag=ADDITION,
+                    change_message=text,
                 )
                 messages.success(request, text)
             else:

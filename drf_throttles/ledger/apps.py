@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from django.apps import AppConfig
+from django.http import HttpRequest
 
 
 class LedgerConfig(AppConfig):
@@ -8,6 +9,12 @@ class LedgerConfig(AppConfig):
     label = "drf_throttles_ledger"
     verbose_name = "Quotas"
     default_auto_field = "django.db.models.BigAutoField"
+
+    def throttles_client_section(self, request: HttpRequest, kind: str, text: str, scope: str | None) -> str:
+        """How the console finds the ledger's part of a client's page, without importing it."""
+        from .client_section import section
+
+        return section(request, text, scope)
 
     def ready(self) -> None:
         from django.core.checks import register

@@ -11,7 +11,7 @@ from django.db import connections
 from ..inspection.description import describe
 from ..inspection.messages import say
 from .models import database
-from .quotas import routed_quotas
+from .naming import routed_quotas
 
 
 def check_quotas(app_configs: object = None, **kwargs: object) -> list[CheckMessage]:

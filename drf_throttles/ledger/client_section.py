@@ -25,7 +25,7 @@ class Books(NamedTuple):
     token: str  # the form's reference where none is typed, so that a double click grants once
 
 
-def section(request: HttpRequest, kind: str, text: str, scope: str | None) -> str:
+def section(request: HttpRequest, text: str, scope: str | None) -> str:
     user: Any = request.user
     try:
         url = reverse(f"admin:{APP}_grant_credits", current_app=getattr(request.resolver_match, "namespace", None))

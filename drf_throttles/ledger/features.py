@@ -13,7 +13,7 @@ from django.core.signals import setting_changed
 
 from ..engine.algorithms.base import MAX_USED
 from ..engine.rates import Rate
-from ..engine.records import check_cost
+from ..engine.records import POLICY, check_cost
 from ..engine.rules import rates_of, resolve
 from ..features.overrides import Overrides
 from ..features.skipping import ExemptNetworks
@@ -65,6 +65,15 @@ class Ledger(Feature):
         for entry in entries:
             terms = Terms(entry.rule.limit, entry is longest, _max_overage(claim) if entry is longest else 0, is_waived)
             entry.rule = Quota(entry, account, terms, _on_error(claim))
+
+    def on_answers(self, claim: Claim) -> None:
+        """While the database is down the quota is unknown, and headers from the pace alone would overstate it."""
+        if claim.plan.headers and any(answer.source is POLICY for answer in claim.answers):
+            claim.plan = self._plan_without_headers
+
+    @cached_property
+    def _plan_without_headers(self) -> Plan:
+        return replace(self.plan, headers=())
 
     @cached_property
     def _waiving_plan(self) -> Plan:

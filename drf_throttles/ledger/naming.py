@@ -10,13 +10,13 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
 
 from ..compat.built_in import is_project_class
+from ..conf import get_settings
 from ..engine.addresses import counted_as, parse_address
 from ..features.key import Key
 from ..inspection import routes
 from ..pipeline.identity import is_address
 from ..pipeline.plan import plan_of
 from ..pipeline.records import Plan
-from ..conf import get_settings
 from ..stores.base import digest
 from ..throttling.base import SimpleRateThrottle
 from .accounts import Account, account_key, account_of

@@ -63,7 +63,7 @@ def refunded(standing: Standing, terms: Terms, receipt: Receipt, units: int, hel
     a period comes to the same bill in whatever order its requests end.
     """
     before, after = receipt
-    units = min(units, after.used - before.used)
+    units = min(units, after.used - before.used, standing.used)
     if terms.is_waived:
         return standing._replace(used=standing.used - units, waived=standing.waived - units)
     own_plan = min(held, after.from_plan - before.from_plan)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
-from django.db import connections, transaction
+from django.db import Error, connections, transaction
 from django.db.models import F, Sum
 
 from ..engine.algorithms.base import MAX_USED
@@ -74,8 +74,10 @@ class Tables:
             if number is None:
                 return None
             used, has_credits = divmod(number, 2)
-            credits = self.credits(quota.account.key) if has_credits and quota.terms.is_longest else 0
-            return Standing(used, used, credits=credits)
+            if has_credits and quota.terms.is_longest:
+                with suppress(Error):  # the write is done, and must not be taken for one that failed
+                    return Standing(used, used, credits=self.credits(quota.account.key))
+            return Standing(used, used)
         if self._is_mysql or not self._has_returning:
             return None
         rows, _ = self._execute(_ADD.replace("{column}", column).replace("{condition}", condition), quota, values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-CONSOLE = "drf_throttles.console"
+CONSOLE, LEDGER = "drf_throttles.console", "drf_throttles.ledger"
 
 
 class Action(NamedTuple):
@@ -25,4 +25,6 @@ ACTIONS = {
     "overrides": Action("drf_throttles.management.console", CONSOLE),
     "top": Action("drf_throttles.management.console", CONSOLE),
     "why": Action("drf_throttles.management.console", CONSOLE),
+    "export": Action("drf_throttles.management.ledger", LEDGER),
+    "grant": Action("drf_throttles.management.ledger", LEDGER),
 }

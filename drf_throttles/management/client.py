@@ -33,7 +33,9 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
     for throttle in throttles:
         # An answer from this process's memory would mislead.
         throttle.on_store_error, throttle.shadow = "raise", False
-        if routes.store_of(throttle).per_process:
+        if throttle.drf_throttles_meter.is_durable and routes.store_of(throttle).per_process:
+            warnings.append("Only the calendar limits are a running server's: the others are in LocMemCache.")
+        elif routes.store_of(throttle).per_process:
             raise ValueError(
                 f"Scope {scope!r} is counted in LocMemCache, which is per-process: this command cannot reach "
                 "the counters of a running server. Use a shared cache, or restart the server to reset them."

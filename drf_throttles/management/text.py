@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
@@ -10,6 +10,7 @@ class Report(NamedTuple):
     data: object  # for --json
     lines: list[str]
     warnings: Sequence[str] = ()  # for stderr
+    stream: Iterable[str] | None = None  # lines to print as they come, in place of `data` or `lines`
 
 
 def columns(rows: Sequence[Sequence[object]], indent: str = "") -> list[str]:

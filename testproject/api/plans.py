@@ -14,9 +14,10 @@ from .models import Subscription
 class Plan(NamedTuple):
     pace: str
     quota: int
+    overage: int  # units beyond the quota and any credits, which are billed afterwards
 
 
-PLANS = {"free": Plan("5/min", 100), "pro": Plan("120/min", 10_000)}
+PLANS = {"free": Plan("5/min", 100, 0), "pro": Plan("120/min", 10_000, 2_000)}
 
 
 def subscription_of(request):

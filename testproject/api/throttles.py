@@ -3,12 +3,18 @@ from drf_throttles import (
     BurstRateThrottle,
     CombinedThrottle,
     ConcurrencyThrottle,
-    SustainedRateThrottle,
 )
+from drf_throttles.ledger import quotas
+
+from .plans import PLANS, subscription_of
 
 
-class QuotaThrottle(SustainedRateThrottle):
+class QuotaThrottle(quotas.QuotaThrottle):
+    scope = "sustained"
     alert_at = [0.8, 1.0]
+
+    def get_overage(self, request, view):
+        return PLANS[subscription_of(request).plan].overage
 
 
 class PlanThrottle(CombinedThrottle):

@@ -104,21 +104,20 @@ def test_against_a_plain_model(books, time, script, cap):
     assert balance(who, scope="model") == model.credits
 
 
-@given(st.data())
-def test_requests_in_flight_come_to_one_bill_in_any_order(data):
-    terms = Terms(data.draw(small), True, 10**6, False)
-    start = standing = Standing(credits=data.draw(small))
-    in_flight, total = [], 0
-    while data.draw(st.integers(0, 9)) or in_flight:
-        if in_flight and data.draw(st.booleans()):
-            receipt, cost = in_flight.pop(data.draw(st.integers(0, len(in_flight) - 1)))
-            back = data.draw(st.integers(0, cost))
-            standing, total = spending.refunded(standing, terms, receipt, back, cost), total - back
+@given(small, small, st.lists(st.tuples(st.booleans(), small, small), max_size=20))
+def test_requests_in_flight_come_to_one_bill_in_any_order(limit, credits, script):
+    terms, standing, in_flight, total = Terms(limit, True, 10**6, False), Standing(credits=credits), [], 0
+    for ends, which, units in script:
+        if ends and in_flight:
+            receipt, cost = in_flight.pop(which % len(in_flight))
+            standing, total = (
+                spending.refunded(standing, terms, receipt, min(units, cost), cost),
+                total - min(units, cost),
+            )
         else:
-            cost = data.draw(small)
-            before, standing, total = standing, spending.charged(standing, terms, cost), total + cost
-            in_flight.append((Receipt(before, standing), cost))
-    assert standing == spending.charged(start, terms, total)
+            before, standing, total = standing, spending.charged(standing, terms, units), total + units
+            in_flight.append((Receipt(before, standing), units))
+        assert standing == spending.charged(Standing(credits=credits), terms, total)
 
 
 @settings(max_examples=300)

@@ -1,5 +1,6 @@
 """A QuotaThrottle among the rest of the package."""
 
+import io
 import pickle
 from datetime import timedelta
 
@@ -7,14 +8,15 @@ import pytest
 from django.contrib.auth.models import User
 from django.core.checks import run_checks
 from django.core.exceptions import ImproperlyConfigured
+from django.core.management import call_command
 from django.db import connection
 from django.urls import path
 from rest_framework.response import Response
 
-from drf_throttles import CombinedThrottle, UserRateThrottle, decisions, peek, reset
+from drf_throttles import CombinedThrottle, UserRateThrottle, charge, decisions, peek, reset
 from drf_throttles.console import overrides
 from drf_throttles.ledger.models import Grant, Usage
-from drf_throttles.ledger.quotas import balance, grant
+from drf_throttles.ledger.quotas import QuotaThrottle, balance, grant
 from drf_throttles.signals import threshold_reached
 from drf_throttles.stores.base import digest
 from drf_throttles.views import UsageView
@@ -262,3 +264,22 @@ def test_checks(serve, settings, monkeypatch):
     assert check_ids() == ["W030"]
     settings.INSTALLED_APPS = [app for app in settings.INSTALLED_APPS if app != "drf_throttles.ledger"]
     assert "E004" in check_ids()
+
+
+def test_a_replay_leaves_the_ledger_alone(serve, tmp_path):
+    serve(path("", view_of(throttle(QuotaThrottle, rate="2/calendar month"))))
+    (log := tmp_path / "access.log").write_text(
+        '192.0.2.1 - - [15/Jan/2027:10:00:00 +0000] "GET / HTTP/1.1" 200 5\n' * 5
+    )
+    with statements() as seen:
+        call_command("throttles", "replay", str(log), "--json", stdout=(out := io.StringIO()), stderr=io.StringIO())
+    assert (seen, '"refused": 3' in out.getvalue()) == ([], True)
+
+
+def test_a_quota_in_one_line():
+    def get(self, request):
+        return Response(bool(charge(request, cls, cost=6)))
+
+    cls = throttle(QuotaThrottle, rate="10/calendar month")
+    assert [spend(view_of(get=get)).data for _ in range(2)] == [True, False]
+    assert figures() == [(6, 0, 0, 0)]

@@ -19,7 +19,7 @@ class Command(BaseCommand):
     help = (
         "List the throttles of every route, show or reset one client's limit, or replay an access log. "
         "With the console: block, exempt or set-rate for a client, lift that, print the overrides or top clients, "
-        "and say why a client was refused."
+        "and say why a client was refused. With the ledger: export usage, or grant credits."
     )
     requires_system_checks = ()
 
@@ -41,6 +41,10 @@ class Command(BaseCommand):
         add("--for", dest="span", metavar="TIME", help="How long it holds, such as 1h. For top and why, how far back.")
         add("--reason", help="Kept with the override.")
         add("--only", choices=["block", "exempt", "rate"], help="For lift: leave their other overrides.")
+        add = parser.add_argument_group("ledger").add_argument
+        add("--since", metavar="DATE", help="For export: periods that end after this. A date is midnight in UTC.")
+        add("--until", metavar="DATE", help="For export: periods that end no later than this.")
+        add("--reference", help="For grant: such as an invoice's number. A repeated one adds nothing.")
         replay.add_options(parser.add_argument_group("replay").add_argument)
         # So that a log may be named after an option.
         parser.parse_args = parser.parse_intermixed_args  # type: ignore[method-assign]
@@ -56,7 +60,9 @@ class Command(BaseCommand):
         report = _run(options["action"], words, options)
         for warning in report.warnings:
             self.stderr.write(warning)
-        self.stdout.write(json.dumps(report.data, indent=2) if options["as_json"] else "\n".join(report.lines))
+        whole = json.dumps(report.data, indent=2) if options["as_json"] else "\n".join(report.lines)
+        for text in report.stream or [whole]:
+            self.stdout.write(text)
 
 
 def _run(name: str, words: list[str], options: dict[str, Any]) -> Report:
