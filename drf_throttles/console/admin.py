@@ -61,6 +61,7 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     list_filter = [StateFilter, "action", "kind", "scope"]
     search_fields = ["target", "name", "reason"]
     ordering = ["-pk"]
+    show_add_link = True  # without this, the unfold theme has no Add button
 
     @admin.display(ordering="target")
     def client(self, override: Override) -> str:
@@ -107,7 +108,8 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
 
     def get_fields(self, request: HttpRequest, obj: Override | None = None) -> list[Any]:
         whom = ["client"] if obj else ["kind", "target"]
-        return [*whom, "action", "scope", "rate", "expires", "reason", *(["confirm"] if may_change(request) else [])]
+        # The question comes first, where it is seen. It is hidden until there is one.
+        return [*(["confirm"] if may_change(request) else []), *whom, "action", "scope", "rate", "expires", "reason"]
 
     def get_readonly_fields(self, request: HttpRequest, obj: Override | None = None) -> list[str]:
         return ["client"] if obj else []

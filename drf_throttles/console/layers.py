@@ -5,7 +5,7 @@ A new override replaces only what it outlasts. So of the layers in force, the ne
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from copy import copy
 
 from ..features.overrides import Action
@@ -34,6 +34,14 @@ def outlasted_by(new: Override) -> list[Override]:
     return [row for row in rows if row.pk != new.pk and _place(row) == _place(new) and _outlasts(new, row)]
 
 
+def copies_of(new: Override) -> Iterator[Override]:
+    """A block on a user's logins is saved once more for each of their other names."""
+    for target in new.other_targets:
+        twin = copy(new)
+        twin.pk, twin.target, twin.other_targets = None, target, ()
+        yield twin
+
+
 def _place(override: Override) -> tuple[str, bool]:
     return override.scope, override.action == Action.BLOCK.value
 
@@ -58,9 +66,7 @@ def put(new: Override, actor: str) -> list[Override]:
             new.pk = outlasted[0].pk  # which keeps its history in the admin
         rows.filter(pk__in=[old.pk for old in outlasted if old.pk != new.pk]).delete()
         new.save(using=database())
-        for target in new.other_targets:
-            twin = copy(new)
-            twin.pk, twin.target, twin.other_targets = None, target, ()
+        for twin in copies_of(new):
             replaced += put(twin, actor)
     return replaced
 

@@ -30,7 +30,8 @@ def consent_to(questions: list[str], values: Mapping[str, object]) -> str:
 def questions_about(new: Override, typed: str, request: HttpRequest) -> list[str]:
     """All that saving it would do beyond what it says. `typed` is the client as the operator wrote it."""
     target, scope = Target(new.kind, new.target, new.name), scope_named(new.scope) if new.scope else None
-    found = [f"This replaces: {old.in_full}" for old in layers.outlasted_by(new) if not old.has_ended]
+    outlasted = [old for each in (new, *layers.copies_of(new)) for old in layers.outlasted_by(each)]
+    found = [f"This replaces: {old.in_full}" for old in outlasted if not old.has_ended]
     if new.kind == Kind.NETWORK and not _is_as_typed(new.target, typed):
         found.append(f"You wrote {typed}, but this is for the whole network {new.target}.")
     if scope and new.kind == Kind.IDENTITY and (others := sharers(target, scope)):

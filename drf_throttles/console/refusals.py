@@ -186,7 +186,7 @@ def _rows_of(target: Target, rows: QuerySet[Refusal]) -> Iterator[Refusal]:
         rows = rows.filter(Q(user=target.text) | Q(identity__in=[account for _, account in accounts]))
         return (row for row in rows if row.user == target.text or (row.scope, row.identity) in accounts)
     if target.kind == Kind.IDENTITY:
-        names = target.text, digest(target.text)  # it was kept as a digest if it may be a secret
+        names = target.text, digest(target.text), *target.accounts  # a secret was kept as a digest
         return (row for row in rows.filter(identity__in=names) if row.identity in names)
     if target.kind == Kind.NETWORK:
         network = ipaddress.ip_network(target.text)

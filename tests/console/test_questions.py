@@ -4,6 +4,7 @@ from datetime import datetime, timedelta, timezone
 
 import pytest
 from api.models import Subscription
+from django.contrib.auth.models import User
 from django.urls import path
 
 from drf_throttles import GlobalRateThrottle
@@ -80,6 +81,13 @@ def test_so_does_an_edit_and_a_button(operator):
     agreeing(operator, *edit(operator, row, scope=""))
     assert [deed.text.partition(":")[0] for deed in history.newest_first()[:2]] == ["Edited", "Replaced"]
     assert list(Override.objects.values_list("pk", "scope")) == [(row.pk, "")]
+
+
+def test_so_does_a_block_that_reaches_a_users_other_name(guess, operator):  # noqa: F811
+    User.objects.create_user("dana", "dana@example.com")
+    overrides.block("dana@example.com", scope="login_account", expires=HOUR, reason="by mail")
+    data = {"kind": "user", "target": "dana", "action": "block", "scope": "login_account"}
+    assert "Reason: by mail" in asked(operator, ADD, data)
 
 
 def test_what_loses_nothing_is_not_asked_about(operator):

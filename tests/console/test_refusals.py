@@ -93,7 +93,7 @@ def test_an_identity_that_is_kept_as_a_digest_is_found_by_itself(serve):
 
 def test_a_locked_login_is_found_by_its_user(guess, alice):  # noqa: F811
     assert guess(7, "ALICE")[-2:] == [429, 429]
-    assert why("--user", "alice") == [("login_account", "limit", 2, "5/5m")]
+    assert why("--user", "alice") == why("álice", "--scope", "login_account") == [("login_account", "limit", 2, "5/5m")]
 
 
 def test_they_are_kept_for_seven_days(frozen):

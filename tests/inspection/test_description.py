@@ -23,6 +23,7 @@ def described(cls, **view):
         (throttle(rate="60/min; 10/s burst 20"), "60/min; 10/s burst 20"),
         (throttle(rate="9/calendar month in Europe/Berlin"), "9/calendar month in Europe/Berlin"),
         (throttle(ConcurrencyThrottle, max_in_flight=2, lease=30), "2 at once"),
+        (throttle(ConcurrencyThrottle, max_in_flight=lambda request, view: 2), "function <lambda> at once"),
         (throttle(BandwidthRateThrottle, rate="1MB/hour"), "1 MB/hour"),
         (throttle(BandwidthRateThrottle, rate="1.5MiB/s burst 2GB"), "1.5 MiB/s burst 2 GB"),
         (throttle(BandwidthRateThrottle, rate="1234567/day"), "1234567 bytes/day"),
