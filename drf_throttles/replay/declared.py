@@ -33,6 +33,7 @@ _NO_RATE = "Left out, because only a request can tell the rate: {}. Try rates fo
 _NO_MEASURE = "Left out, because they count bytes, records or requests in flight: {}."
 _NO_KEY = "Left out, because a log does not tell the value of their key: {}."
 _UNLESS = "These have an `unless` function, which was not run, so every request was counted: {}."
+_LEDGER = "These began with a full plan, and with no credits or overage, since the ledger was not read: {}."
 _OWN_KEY = "A log cannot tell whom these count, so they were counted per user or address, like their parents: {}."
 _OWN_COST = "These work out a cost per request, and were charged only the declared cost, or 1: {}."
 _OWN_CHECK = "These have checks of their own, which were not run; only the declared rate was applied: {}."
@@ -125,6 +126,8 @@ class Declared:
             return None
         if plan.options["unless"]:
             self._assume(_UNLESS, str(described.scope or described.name))
+        if described.meter.is_durable:
+            self._assume(_LEDGER, described.name)
         own_key = is_custom(cls, "get_identity", "get_cache_key", "get_ident")
         if own_key:
             self._assume(_OWN_KEY, described.name)

@@ -272,7 +272,10 @@ def test_a_replay_leaves_the_ledger_alone(serve, tmp_path):
         '192.0.2.1 - - [15/Jan/2027:10:00:00 +0000] "GET / HTTP/1.1" 200 5\n' * 5
     )
     with statements() as seen:
-        call_command("throttles", "replay", str(log), "--json", stdout=(out := io.StringIO()), stderr=io.StringIO())
+        call_command(
+            "throttles", "replay", str(log), "--json", stdout=(out := io.StringIO()), stderr=(notes := io.StringIO())
+        )
+    assert "no credits or overage" in notes.getvalue()
     assert (seen, '"refused": 3' in out.getvalue()) == ([], True)
 
 
