@@ -11,6 +11,7 @@ from ..pipeline.feature import Feature
 from ..pipeline.records import REFUSED, Claim, Plan
 from ..pipeline.report import announce
 from ..pipeline.throttle import Throttle
+from .hook_errors import raise_body_error
 
 
 class Flagging(Feature):
@@ -38,6 +39,7 @@ class Flagging(Feature):
             return refuse(claim)
         announce(claim, "refused")
         _django_request(claim).limited = True
+        raise_body_error(claim)
         return True
 
 

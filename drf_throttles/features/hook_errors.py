@@ -64,8 +64,7 @@ class HookErrors(Feature):
             return 1
 
     def around_admit(self, claim: Claim, admit: Callable[[Claim], bool]) -> bool:
-        if HookErrors in claim.notes:
-            raise claim.notes[HookErrors]
+        raise_body_error(claim)
         return admit(claim)
 
     def _client_may_have_caused(self, error: Exception, claim: Claim) -> bool:
@@ -75,6 +74,12 @@ class HookErrors(Feature):
         if self.has_functions:  # one may have parsed `request.body` by itself
             has_read_body = has_read_body or getattr(claim.request, "_read_started", False)
         return (self.before_auth or has_read_body) and not isinstance(error, _DELIBERATE)
+
+
+def raise_body_error(claim: Claim) -> None:
+    """Call this before the request goes on to the view, which would take a body that failed to parse for empty."""
+    if HookErrors in claim.notes:
+        raise claim.notes[HookErrors]
 
 
 def _log(claim: Claim, error: Exception) -> None:

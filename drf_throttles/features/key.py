@@ -127,7 +127,8 @@ class Key(Feature):
         value = _value(part, claim, fields)
         if value is EXEMPTED:
             return None
-        text = "" if value is None or isinstance(value, _NOT_SCALAR) else str(getattr(value, "pk", value))
+        value = getattr(value, "pk", value)  # None for an anonymous user
+        text = "" if value is None or isinstance(value, _NOT_SCALAR) else str(value)
         if not text.strip():
             return address
         if part.source in _SECRET_SOURCES:

@@ -34,7 +34,7 @@ def size_of(request: HttpRequest) -> int:
 def fields_of(request: Any) -> Mapping[str, object]:
     """The posted form or JSON object of DRF's request; empty if there is none, or if it cannot be read."""
     data = request._full_data  # noqa: SLF001
-    if data is Empty or not data:
+    if data is Empty or not data or not request.parsers:  # a plain view's request has no parsers
         with suppress(Exception):  # each parser has its own errors, which are for the view to meet
             data = _parse_a_copy(request)
     return data if isinstance(data, Mapping) else {}

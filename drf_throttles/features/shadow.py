@@ -9,6 +9,7 @@ from ..pipeline.feature import Feature
 from ..pipeline.records import Claim, Plan
 from ..pipeline.report import announce
 from ..pipeline.throttle import Throttle
+from .hook_errors import raise_body_error
 
 
 class Shadow(Feature):
@@ -24,4 +25,5 @@ class Shadow(Feature):
 
     def around_refuse(self, claim: Claim, refuse: Callable[[Claim], bool]) -> bool:
         announce(claim, "shadow_refused")
+        raise_body_error(claim)
         return True

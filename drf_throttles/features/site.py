@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..pipeline.headers import is_whole_request
 from ..pipeline.records import Claim, Plan
+from ..pipeline.settle import note_response_of
 from ..pipeline.throttle import Throttle
 from .skipping import Skipping
 
@@ -19,4 +20,6 @@ class CountedBySite(Skipping):
         if is_whole_request(claim.view):  # a call of `charge` is meant, whatever has been counted before
             return False
         throttle, counted = claim.throttle, claim.exchange.notes.get(CountedBySite, ())
+        if any(each.unsettled for each in counted):  # the site's claims have no view that could tell them the response
+            note_response_of(claim.exchange, claim.view)
         return any(type(each.throttle) is type(throttle) and each.scope == throttle.scope for each in counted)

@@ -205,7 +205,19 @@ def _left_on_drf(route: routes.Route, throttle: Any) -> Messages:
             yield say("E002", message, SWITCH_HINT)
 
 
+def _namesake_keys(throttles: list[SimpleRateThrottle]) -> Messages:
+    """A key function's counter goes by its dotted name, since nothing else about it is the same in every process."""
+    seen: dict[object, object] = {}
+    for throttle in throttles:
+        parts = plan_of(throttle).options["key"] or ()
+        names = ", ".join(part.name for part in parts if part.function)
+        if names and seen.setdefault((throttle.scope, throttle.cache_format), parts) != parts:
+            message = f"Different key functions named {names} share the counter of scope {throttle.scope!r}."
+            yield say("W003", message, "Give each its own name or scope, or use one function for both.")
+
+
 def shared_counters(throttles: list[SimpleRateThrottle]) -> Messages:
+    yield from _namesake_keys(throttles)
     seen: dict[object, tuple[str, Rule]] = {}
     for throttle in throttles:
         cls = type(throttle)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -11,22 +11,25 @@ from django.http.response import HttpResponseBase, ResponseHeaders
 from ..conf import IETF_DRAFT_10, X_RATELIMIT
 from ..engine.grammar import write_period
 from ..engine.records import MICROS, NEVER, POLICY, Answer, closest_of
-from .records import WAIVED, Claim, distinct_limits
+from .records import REFUSED, WAIVED, Claim, distinct_limits
 
 _FAMILIES = (("X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset"), ("RateLimit-Policy", "RateLimit"))
 _LOWER_CASE = frozenset(name.lower() for family in _FAMILIES for name in family)
 _PRINTABLE = "".join(chr(code) for code in range(0x20, 0x7F) if chr(code) not in '"\\')
 
 
-def quota_headers(claims: Iterable[Claim], view: object) -> dict[str, str]:
+def quota_headers(claims: Sequence[Claim], view: object) -> dict[str, str]:
     """The X-RateLimit headers describe the limit closest to refusing. The IETF's fields list every limit."""
     answers: list[Answer] = []
     listed = []
     for claim in claims:
         styles = claim.plan.headers
         is_shown = styles and (claim.view is view or is_whole_request(claim.view))
+        if is_shown and claim.verdict is WAIVED:
+            # A limit that never refuses still tells its quota, but not in a refusal, whose wait it would misstate.
+            is_shown = not claim.plan.enforces and all(other.verdict is not REFUSED for other in claims)
         # An outage policy answers without a store, so it knows no quota.
-        if is_shown and claim.verdict is not WAIVED and claim.answers[0].source is not POLICY:
+        if is_shown and claim.answers[0].source is not POLICY:
             if X_RATELIMIT in styles:
                 answers += claim.answers
             if IETF_DRAFT_10 in styles:
@@ -49,7 +52,7 @@ def is_whole_request(view: object) -> bool:
     return hasattr(type(view), "drf_throttles_whole_request")
 
 
-def publish(claims: Iterable[Claim], view: Any) -> None:
+def publish(claims: Sequence[Claim], view: Any) -> None:
     """Put the quota in `view.headers`, in place of any earlier one. DRF copies those to the response, even a 429."""
     headers = getattr(view, "headers", None)
     if type(headers) is not dict:

@@ -109,8 +109,13 @@ def note_response(exchange: Exchange, response: Any) -> Any:
 
 def note_response_of(exchange: Exchange, view: Any) -> None:
     """Have a DRF view call `note_response`, by wrapping this instance's `finalize_response`."""
-    if finalize := getattr(view, "finalize_response", None):
-        view.finalize_response = lambda *args, **kwargs: note_response(exchange, finalize(*args, **kwargs))
+    finalize = getattr(view, "finalize_response", None)
+    if finalize is not None and getattr(finalize, "func", None) is not _finalize:
+        view.finalize_response = partial(_finalize, exchange, finalize)
+
+
+def _finalize(exchange: Exchange, finalize: Callable[..., Any], /, *args: object, **kwargs: object) -> Any:
+    return note_response(exchange, finalize(*args, **kwargs))
 
 
 def reset_counters(claim: Claim) -> None:

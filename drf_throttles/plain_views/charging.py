@@ -13,7 +13,6 @@ from rest_framework.request import Request
 from ..engine.algorithms import BLOCK
 from ..engine.decision import Decision, summarise
 from ..engine.records import NEVER, Entry, check_cost, micros, uncounted
-from ..features.flagging import Flagging
 from ..features.key import is_request_function, name_of
 from ..features.overrides import override_clock
 from ..pipeline.check import check_all
@@ -21,6 +20,7 @@ from ..pipeline.headers import publish
 from ..pipeline.rates import BadValue
 from ..pipeline.records import WAIVED, Claim, exchange_of
 from ..pipeline.refusals import REFUSALS
+from ..pipeline.settle import note_response_of
 from .limit_classes import Arguments
 from .stand_ins import VIEW_ATTRIBUTE, WholeRequest, as_drf_request
 
@@ -78,6 +78,8 @@ def charge(
     publish(exchange.claims, view.real)
     view.leave_headers_to_middleware(exchange)
     claims = [claim for claim in exchange.claims if claim.view is view and _has_a_say(claim)]
+    if any(claim.unsettled for claim in exchange.claims):
+        note_response_of(exchange, view.real)
     decision = summarise([limit for claim in claims for limit in claim.decision.limits])
     if waits and decision:  # refused by no counter of ours: by an operator's block, or by one of DRF's classes
         wait = NEVER if waits[0] is None else max(micros(waits[0]), 1)
@@ -87,9 +89,8 @@ def charge(
 
 
 def _has_a_say(claim: Claim) -> bool:
-    if claim.plan.options["shadow"]:
-        return False
-    return claim.verdict is not WAIVED or claim.plan.feature(Flagging) is not None
+    """Not a shadow, nor a class whose own code has let the request through."""
+    return not claim.plan.options["shadow"] and (claim.verdict is not WAIVED or not claim.plan.enforces)
 
 
 def _frozen(value: Any, functions: list[Callable[[Any, Any], object]]) -> Any:

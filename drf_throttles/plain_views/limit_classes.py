@@ -107,7 +107,9 @@ class Arguments:
         if options and (members := _members(cls)):
             own["throttles"] = [self._subclass(member, options) for member in members]
         elif "key" in options and issubclass(cls, SimpleRateThrottle):
-            own["cache_format"] = counter_prefix(options["key"]) + own.get("cache_format", cls.cache_format)
+            replaced = counter_prefix(cls.drf_throttles_options.get("key", "user"))
+            unkeyed = own.get("cache_format", cls.cache_format).replace(replaced, "", 1)
+            own["cache_format"] = counter_prefix(options["key"]) + unkeyed
         return _with(cls, **own)
 
 

@@ -38,6 +38,8 @@ class PlainRequest(Request):
             return super()._parse()  # type: ignore[misc, no-any-return]
         except _UNREADABLE:
             return QueryDict(), MultiValueDict()
+        finally:
+            self.parsers = ()  # so that a `post:` key reads the body in one way, whatever a hook has read before
 
 
 class AnonymousRequest(PlainRequest):
