@@ -75,15 +75,20 @@ def _covers_operator(override: Override, scope: Scope | None, request: HttpReque
 def _lost_limits(target: Target, scope: Scope, rates: tuple[Rate, ...]) -> Iterator[str]:
     """A limit lives on only if the new rate has one with the same counter."""
     limits = [limit for standing in standings(target, scope.name) for limit in standing.limits]
-    present = present_rates(scope, limits, overrides_on(target, scope.name))
+    in_force = overrides_on(target, scope.name)
+    present = present_rates(scope, limits, in_force)
     if present is None:
         yield (
             f"The present rate in {scope.name} cannot be told from here. Any limit of it that you have not written "
-            "again, with the same period and billing date, is dropped."
+            "again, with the same period and billing date, may be dropped."
         )
         return
     for description in scope.described:
         before, after = _by_counter(description, present), _by_counter(description, rates)
+        if description.meter.is_durable and not any(rate.calendar for rate in rates):
+            # The ledger keeps the class's own quota under a rate that has only a pace.
+            overridden = [rate for each in in_force if each.scope == scope.name for rate in rates_of(each.rate or None)]
+            before = {counter: rate for counter, rate in before.items() if not rate.calendar or rate in overridden}
         for old in (rate for counter, rate in before.items() if counter not in after):
             words = rates_in_words([old], description.meter)
             if heir := next((rate for rate in after.values() if rate.expire == old.expire), None):

@@ -51,8 +51,8 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
         return Report(list(map(_as_json, lifted)), [f"Lifted: {old}" for old in lifted] or ["Nothing to lift."])
     new = overrides.draft(_ACTIONS[action], who, scope, span, options["reason"] or "", *words)
     replaced = layers.put(new, history.COMMAND_LINE)
-    lines = [f"Saved: {new}, {new.end}", *(f"Replaced: {_plain(old.in_full)}" for old in replaced)]
-    return Report({**_as_json(new), "replaced": list(map(_as_json, replaced))}, lines)
+    warnings = [f"Replaced: {_plain(old.in_full)}" for old in replaced]
+    return Report(_as_json(new), [f"Saved: {new}, {new.end}"], warnings)
 
 
 def _who(word: str, scope: str | None) -> object:

@@ -63,12 +63,13 @@ def test_the_newest_in_force_wins_and_the_longest_block_speaks(alice, throttle_c
         throttle_clock.advance(HOUR)
 
 
-def test_one_with_no_end_replaces_them_all_and_lift_removes_every_layer(alice):
+def test_one_with_no_end_replaces_them_all_and_lift_removes_every_layer(alice, capsys):
     for hours in 3, 2, 1:
         overrides.set_rate(alice, f"{hours}/min", scope="user", expires=hours * HOUR, reason=f"for {hours}")
         overrides.block(alice, expires=hours * HOUR)
-    said = command("exempt", "--user", "alice", "--scope", "user").splitlines()
-    assert [line.partition("Reason: ")[2] for line in said] == ["", "for 3", "for 2", "for 1"]
+    command("exempt", "--user", "alice", "--scope", "user")
+    said = capsys.readouterr().err.splitlines()
+    assert [line.partition("Reason: ")[2] for line in said] == ["for 3", "for 2", "for 1"]
     assert Override.objects.exclude(action="block").count() == 1
     assert (len(overrides.lift(alice)), Override.objects.count()) == (4, 0)
 
@@ -76,7 +77,7 @@ def test_one_with_no_end_replaces_them_all_and_lift_removes_every_layer(alice):
 def test_python_and_the_commands_are_in_the_history(use_store):
     use_store("files")
     overrides.block("192.0.2.1", expires=HOUR, reason="first")
-    assert [old["reason"] for old in json.loads(command("block", "192.0.2.1", "--json"))["replaced"]] == ["first"]
+    command("block", "192.0.2.1")
     command("lift", "192.0.2.1"), command("reset", "anon", "192.0.2.1"), command("reset", "user", "--key", "hunter2")
     *block, reset, secret = deeds()
     assert block == [

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta, timezone
 
 import pytest
 from api.models import Subscription
+from api.plans import sustained_rate
 from django.contrib.auth.models import User
 from django.urls import path
 
@@ -148,18 +149,25 @@ def test_a_yes_does_not_carry_over_to_changed_values(operator):
     asked(operator, f"{CLIENT}?target=staff-change", {"block": "hour", "confirm": consent})
 
 
-def test_raising_a_plan(operator, alice):
+def test_raising_a_plan(operator, alice, also_routed):
     Subscription.objects.create(user=alice, plan="free", started_at=datetime(2026, 1, 17, 9, 30, tzinfo=timezone.utc))
-    statuses(view_of(throttle(scope="sustained")), 3, alice)
+    statuses(also_routed(throttle(scope="plan", rate=sustained_rate)), 3, alice)
     page = f"{CLIENT}?target=alice"
-    (present,) = (field.value for field in operator.get(page).context["rate_fields"] if field.scope == "sustained")
+    (present,) = (field.value for field in operator.get(page).context["rate_fields"] if field.scope == "plan")
     assert present.startswith("100/calendar month from 2026-01-17T09:30")
     for url, data in (page, {}), (ADD, {"kind": "user", "target": "alice", "action": "rate"}):
-        data["scope"] = "sustained"
+        data["scope"] = "plan"
         assert "starts afresh under 500/calendar month" in asked(operator, url, {**data, "rate": "500/calendar month"})
         assert f"The limit {present} is dropped" in asked(operator, url, {**data, "rate": "1000/min"})
-    raised = {"scope": "sustained", "rate": present.replace("100/", "500/")}
-    assert "sustained 3 used of 500/calendar month" in text_of(operator.post(page, raised, follow=True))
+    raised = {"scope": "plan", "rate": present.replace("100/", "500/")}
+    assert "plan 3 used of 500/calendar month" in text_of(operator.post(page, raised, follow=True))
+
+
+def test_a_pace_drops_an_overrides_quota_but_not_the_ledgers_own(operator, alice):
+    page, pace = f"{CLIENT}?target=alice", {"scope": "sustained", "rate": "1000/min", "span": "day"}
+    assert operator.post(page, pace).status_code == 302
+    overrides.set_rate(alice, "500/calendar month", scope="sustained")
+    assert "500/calendar month is dropped" in asked(operator, page, pace)
 
 
 def test_a_burst_starts_a_count_afresh_and_an_unknown_rate_is_asked_about(operator):
