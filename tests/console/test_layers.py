@@ -1,6 +1,5 @@
 """An override with an end lies over one that lasts longer. The history has whatever was replaced or lifted."""
 
-import json
 import random
 from datetime import timedelta
 

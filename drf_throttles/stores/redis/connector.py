@@ -41,7 +41,7 @@ class Connector:
 
         def connect(connection: Any) -> object:
             open_socket = partial(connection_class._connect, connection)  # type: ignore[attr-defined]  # noqa: SLF001
-            if not _HOST_NAME.fullmatch(getattr(connection, "host", "")):
+            if not _HOST_NAME.fullmatch(getattr(connection, "host", None) or ""):
                 return open_socket()
             return self._run((connection.host, connection.port), open_socket)
 
@@ -56,7 +56,7 @@ class Connector:
         if self._provider:
             with self._step("login", self._credentials) as future:
                 private.username, private.password = (None, *await asyncio.wrap_future(future))[-2:]
-        if _HOST_NAME.fullmatch(host := getattr(connection, "host", "")):
+        if _HOST_NAME.fullmatch(host := getattr(connection, "host", None) or ""):
             arguments: Mapping[str, object] = private._connection_arguments()  # noqa: SLF001
             tls = {"ssl": arguments["ssl"], "server_hostname": host} if "ssl" in arguments else {}
             with self._step("tcp", partial(socket.create_connection, (host, private.port), self._timeout)) as future:
