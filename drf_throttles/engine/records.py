@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Iterable, Sequence
 from contextvars import Context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .algorithms import Rule
 from .rates import MAX_COUNT
@@ -47,9 +47,10 @@ class Entry:
     Entries with one `owner` are kept on one shard.
     """
 
-    __slots__ = ("context", "cost", "key", "name", "need", "owner", "rule")
+    __slots__ = ("context", "cost", "key", "name", "need", "owner", "rule", "schema")
     name: str  # the store's name for it, set by that store on each call unless it is `pinned`
     context: Context  # in which it was named, where the cache makes its keys by itself
+    schema: Any  # in which it was named, where a tenant picks the database's schema
     stamp = held = 0
     local = pinned = False
 
@@ -76,6 +77,8 @@ class FollowUp(Entry):
             self.name = entry.name
         if hasattr(entry, "context"):
             self.context = entry.context
+        if hasattr(entry, "schema"):
+            self.schema = entry.schema
 
 
 class Policy(NamedTuple):

@@ -90,7 +90,8 @@ class Bans(Feature):
             record: Record = claim.notes[Record]
             *counters, refusal = record.failures
             *failures, refused = claim.ask(CHARGE, [*(each.asking(0, claim.cost) for each in counters), refusal])
-            if waits := [answer.reset for answer in failures if not answer.remaining]:
+            # Not `remaining`, which is also 0 where the store was too busy to count.
+            if waits := [answer.reset for answer in failures if answer.used >= answer.entry.rule.burst]:
                 self.on_filled(claim, record, max(waits), was_refused=bool(refused.used))
 
     def on_filled(self, claim: Claim, record: Record, wait: int, was_refused: bool) -> None:

@@ -114,26 +114,35 @@ def apply(mode: Mode, throttles: list[SimpleRateThrottle], identity: object, key
         raise TypeError("Give an identity or a key, not both.")
     claims = []
     for throttle in throttles:
-        for counted in _keys(mode, throttle, identity) if key is None else [with_networks(key)]:
+        for counted in _keys(throttle, identity) if key is None else [with_networks(key)]:
             if mode is RESET and isinstance(throttle, NameThrottle):
                 reset_addresses(throttle, identity_in(counted, throttle))
             for claim in _claims(mode, throttle, counted, identity):
                 if mode is RESET:
                     reset_counters(claim)
                 look(claim)
-                claims.append(claim)
+                if not _is_empty_older_counter(throttle, claim):
+                    claims.append(claim)
     return [Decision(answer, claim.scope) for claim, answer in distinct_limits(claims)]
 
 
-def _keys(mode: Mode, throttle: SimpleRateThrottle, identity: object) -> Iterator[str]:
+def _keys(throttle: SimpleRateThrottle, identity: object) -> Iterator[str]:
     """At a login, a user has several names. The throttle is set to each in turn, since its overrides go by name."""
     if not isinstance(throttle, NameThrottle):
         yield _key(throttle, identity)
         return
     for throttle.name in names_of(identity):
-        older = [throttle.name.spelling] if mode is RESET and throttle.name.is_folded else []
+        older = [throttle.name.spelling] if throttle.name.is_folded else []
         for counted in [*throttle.name.accounts, *older]:
             yield key_of(throttle, counted)
+
+
+def _is_empty_older_counter(throttle: SimpleRateThrottle, claim: Claim) -> bool:
+    """What release 1.1 counted under an accented spelling is shown only while there is something to show."""
+    name = throttle.name if isinstance(throttle, NameThrottle) else None
+    if name is None or not name.is_folded or claim.key != key_of(throttle, name.spelling):
+        return False
+    return not any(answer.used for answer in claim.answers)
 
 
 def _key(throttle: SimpleRateThrottle, identity: object) -> str:

@@ -14,7 +14,7 @@ from ..pipeline.records import claim_of
 from ..pipeline.throttle import Meter
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.metered import ConcurrencyThrottle
-from .features import FEATURES
+from .features import FEATURES, OnlyWhileInUse
 from .names import Name, accounts_of, spelling_of
 
 
@@ -80,12 +80,9 @@ class KnownAddressThrottle(LoginAccountThrottle, drf_throttles_built_in=True):
 
 
 class OlderAccountThrottle(LoginAccountThrottle, drf_throttles_built_in=True):
-    """Release 1.1 counted `dána` apart from `dana`. Such a counter is no longer charged, but a full one refuses."""
+    """Release 1.1 counted `dána` apart from `dana`. Such a counter goes on counting until it is empty."""
 
-    cost = 0
-
-    def get_final_cost(self, request: object, response: object) -> int:
-        return 0
+    drf_throttles_features = (OnlyWhileInUse, *FEATURES)
 
 
 class LoginPairThrottle(NameThrottle, drf_throttles_built_in=True):

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from .. import signals
+from ..engine.records import PEEK
 from ..features.bans import Bans, Record
 from ..features.overrides import Action, Override, Overrides
+from ..pipeline.claim import claim_for_key
 from ..pipeline.feature import Feature
 from ..pipeline.keys import key_of
+from ..pipeline.rates import limits_of
 from ..pipeline.records import Claim, Plan
 from ..pipeline.throttle import Throttle
 from ..throttling.base import SimpleRateThrottle
@@ -31,6 +35,21 @@ class FailuresStay(Feature):
 
     def on_claim(self, claim: Claim) -> None:
         claim.all_or_none = None
+
+
+class OnlyWhileInUse(Feature):
+    """An attempt is not counted where nothing is stored yet, so an empty counter stays empty."""
+
+    @classmethod
+    def is_used(cls, throttle: Throttle, plan: Plan) -> bool:
+        return True
+
+    def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
+        throttle, plan, key = claim.throttle, claim.plan, find_key(claim)
+        if key is None or not (limits := limits_of(throttle, plan)).rules:
+            return None
+        counters = claim_for_key(throttle, plan, key, limits)
+        return key if any(answer.used for answer in counters.ask(PEEK, counters.entries)) else None
 
 
 class Locks(Bans):

@@ -40,7 +40,7 @@ class DatabaseStore(CasStore):
         self._by_alias = {node.alias: node}
 
     def name(self, entry: Entry) -> str:
-        schema = tenants.schema_of(alias := self._choose())
+        entry.schema = schema = tenants.schema_of(alias := self._choose())
         return f"{alias}\0{schema.name if schema else ''}\0{super().name(entry)}"
 
     def locate(self, name: str) -> Place:
@@ -65,10 +65,10 @@ class DatabaseNode(CasNode):
         self._connections = OwnConnections(alias, timeout, sqlite_timeout=10 * max(PATIENCE, timeout))
 
     def call(self, argument: Call) -> Answer:
-        return self._connections.run(partial(super().call, argument))
+        return self._connections.run(partial(super().call, argument), argument.entry.schema)
 
     async def acall(self, argument: Call) -> Answer:
-        return await self._connections.arun(partial(super().call, argument))
+        return await self._connections.arun(partial(super().call, argument), argument.entry.schema)
 
     def read(self, name: str) -> tuple[bytes | None, object]:
         rows = self._execute("SELECT {value} FROM {table} WHERE {key} = %s", [_parts(name)[1]], repeatable=True).rows

@@ -163,7 +163,8 @@ class Remote(Store):
     def _ask_in_turn(self, mode: Mode, group: Group, now: int | None) -> Steps[list[Answer]]:
         """Charge each place; after a refusal only look at the rest, and give back what was taken."""
         places: dict[Hashable, list[Entry]] = {}
-        for entry in group.entries:
+        # Checks go first. A ban that was checked last could have begun because of this very charge, and refuse it.
+        for entry in sorted(group.entries, key=lambda entry: not entry.need or entry.cost > 0):
             places.setdefault((self.locate(entry.name), entry.local), []).append(entry)
         answers: list[Answer] = []
         try:

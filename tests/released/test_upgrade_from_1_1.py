@@ -180,6 +180,13 @@ def test_what_was_stored_for_a_name_that_is_now_folded(old):
         tell(story, [old] * before + [new] * (steps - before), who)
 
 
+@pytest.mark.parametrize("old", ["redis", "files"], indirect=True)
+def test_a_partly_used_counter_of_a_folded_name_goes_on(old):
+    who = Stranger()
+    who.name = f"Józef{who.name}"
+    tell(account_counter, [old, new, new], who)
+
+
 @pytest.mark.parametrize("old", ["redis", "no-scripts"], indirect=True)
 def test_old_and_new_workers_share_counters(old, name):
     assert_counters_are_shared(old, name)

@@ -30,7 +30,7 @@ def main():
     from django.db import connection
     from django_tenants.utils import schema_context
 
-    from drf_throttles import AsyncLimiter
+    from drf_throttles import AsyncLimiter, Limiter
     from tests.helpers import in_threads, statuses, throttle, view_of
 
     schemas = [f"{sys.argv[2]}_{each}" for each in "ab"]
@@ -56,6 +56,15 @@ def main():
     told = {"sync": [sum(counts[::2]), sum(counts[1::2])]}
     for way in as_middleware_sets_it, as_a_task_sets_it:
         told[way.__name__] = [asyncio.run(way(schema)) for schema in schemas * 2]
+    refunded = Limiter("1/day", cache, name="refunded", store_timeout=20)
+    with schema_context(schemas[0]):
+        charged = refunded.hit()
+    with schema_context(schemas[1]):
+        refunded.hit()
+        refunded.refund(charged)
+        told["late refund"] = [refunded.hit().allowed]
+    with schema_context(schemas[0]):
+        told["late refund"].append(refunded.hit().allowed)
     with connection.cursor() as cursor:
         told["rows"] = [cursor.execute(f"SELECT * FROM {schema}.tenant_cache").rowcount for schema in schemas]
         if sys.argv[3] == "outage":

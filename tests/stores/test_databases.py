@@ -169,7 +169,8 @@ def test_django_tenants(postgres_alias, own_redis, name, kind):
     connections["pg"].cursor().execute(f"CREATE DATABASE {name}")
     entry, apart = {"BACKEND": TABLE, "LOCATION": "tenant_cache"}, [True, True, False, False]
     expected = {"sync": [10, 10], "as_middleware_sets_it": apart, "as_a_task_sets_it": apart}
-    expected |= {"rows": [3, 3], "outage": [10, 10]} if kind == "table per schema" else {"rows": [0, 0]}
+    expected["late refund"] = [False, True]
+    expected |= {"rows": [4, 4], "outage": [10, 10]} if kind == "table per schema" else {"rows": [0, 0]}
     if kind == "key function":
         entry = {"BACKEND": setups.REDIS, "LOCATION": own_redis.url, "KEY_FUNCTION": "django_tenants.cache.make_key"}
     config = json.dumps([{**postgres_alias[1], "NAME": name}, entry])

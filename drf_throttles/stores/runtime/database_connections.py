@@ -42,16 +42,16 @@ class OwnConnections:
         self._sqlite_timeout = sqlite_timeout  # SQLite has no server to hang; a long wait there is contention
         self._workers = Workers(self._thread_connection)
 
-    def run(self, job: Callable[[], T]) -> T:
-        """Raises StoreUnavailable if the database is silent for the timeout."""
+    def run(self, job: Callable[[], T], schema: tenants.Schema | None = None) -> T:
+        """In `schema`, or else in this thread's. Raises StoreUnavailable if the database is silent for the timeout."""
         connection = connections[self._alias]
         # A second connection would wait for the locks of the first: on SQLite, and in a TestCase.
         if connection.vendor == "sqlite" or any(getattr(b, "_from_testcase", 0) for b in connection.atomic_blocks):
             return job()
-        return self._in_worker(job, tenants.schema_of(self._alias))
+        return self._in_worker(job, schema or tenants.schema_of(self._alias))
 
-    async def arun(self, job: Callable[[], T]) -> T:
-        return await asyncio.to_thread(self._in_worker, job, tenants.schema_of(self._alias))
+    async def arun(self, job: Callable[[], T], schema: tenants.Schema | None) -> T:
+        return await asyncio.to_thread(self._in_worker, job, schema)
 
     def progressed(self) -> None:
         """A job calls this whenever the database answers."""
