@@ -15,14 +15,14 @@ from tests.servers import Postgres
 
 from .common import LOCMEM, added, in_rounds, serve, spread, table, throttle, timed, user, view_with
 
-ROUNDS, CALLS, MANY = 21, 50, 1_000_000
+ROUNDS, CALLS, MANY = 21, 20, 1_000_000
 PROCESSES, SECONDS = 4, 3
 IN_PLAN, IN_OVERAGE = "1000000000/calendar month", "0/calendar month"
 
 FILL = f"""
 INSERT INTO drf_throttles_ledger_usage
     (key, account, scope, identity, starts, ends, "limit", used, from_credits, overage, waived, from_plan, resets)
-SELECT md5(n::text) || ':0:0', md5(n::text), 'quota', n, now(), now(), 1000, 1, 0, 0, 0, 1, 0
+SELECT lpad(to_hex(n), 32, '0') || ':0:0', lpad(to_hex(n), 32, '0'), 'quota', n, now(), now(), 1000, 1, 0, 0, 0, 1, 0
 FROM generate_series(1, {MANY}) n
 """
 

@@ -3,8 +3,10 @@
 import itertools
 import logging
 from collections import Counter
+from contextlib import ExitStack
 from datetime import datetime, timedelta, timezone
 
+import django
 import pytest
 from django.core.cache import cache
 from django.db import connections, transaction
@@ -274,3 +276,27 @@ def test_a_flush_or_a_dead_cache_refills_nothing(db, own_redis, use_store):
         assert [call(view, ANN).status_code for _ in range(2)] == [200, 429]
         assert spend(view, who=user(2)).status_code == 200
     assert figures() == [(4, 0, 0, 0), (1, 0, 0, 0)]
+
+
+@pytest.mark.skipif(django.VERSION < (5, 1), reason="Django has had a pool since 5.1")
+@pytest.mark.parametrize("books", ["postgres"], indirect=True)
+def test_a_charge_needs_no_connection_from_the_projects_pool(books):
+    connection = connections["books"]
+    connection.close()
+    connections.settings["books"]["OPTIONS"] = {"pool": {"min_size": 1, "max_size": 1, "timeout": 1}}
+    try:
+        connection.ensure_connection()
+        assert spend(view_of(quota(overage=5)), 12).status_code == 200
+        assert (connection.pool.get_stats()["requests_num"], figures()) == (1, [(12, 0, 2, 0)])
+    finally:
+        connection.close()
+        connection.close_pool()
+
+
+@pytest.mark.parametrize("books", ["postgres"], indirect=True)
+def test_a_debt_that_finds_the_database_down_is_logged(books, caplog):
+    with ExitStack() as outage:
+        view = view_of(settling(), get=lambda *_: (outage.enter_context(books.dead()), Response())[1])
+        assert spend(view, 2, final=9).status_code == 200
+    connections["books"].close()
+    assert ("may not have recorded a charge of 7 for 1" in caplog.text, figures()) == (True, [(2, 0, 0, 0)])
