@@ -11,7 +11,7 @@ from .engine.rates import Rate, parse_rates, per_calendar, per_day, per_duration
 from .engine.rules import EXEMPTED
 from .limiter import AsyncLimiter, Limiter
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "EXEMPTED",

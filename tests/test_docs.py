@@ -78,6 +78,12 @@ def test_only_the_readme_replaces_the_readers_drf_settings():
     assert [page for page, text in PAGES.items() if "REST_FRAMEWORK = " in text] == ["README"]
 
 
+def test_the_index_and_the_readme_lead_to_every_page():
+    pages = set(PAGES) - {"README", "index"}
+    assert set(re.findall(r"^[a-z-]+$", PAGES["index"], re.MULTILINE)) == pages
+    assert set(re.findall(r"docs/([a-z-]+)\.md", PAGES["README"])) == pages
+
+
 def test_readme(run):
     assert statuses(from_settings(run("README")), 61, member())[-2:] == [200, 429]
 
@@ -89,10 +95,6 @@ def test_production(run, own_redis):
     assert own_redis("DBSIZE") == 2
     own_redis("CONFIG", "SET", "save", "3600 1")
     assert [message for message in checks.run_checks(include_deployment_checks=True) if "drf_" in message.id] == []
-
-
-def test_moving(run):
-    assert statuses(view_of(run("moving").ExportThrottle), 3) == [200, 200, 429]
 
 
 def test_throttles(run):
@@ -121,7 +123,7 @@ def test_algorithms(run):
 
 def test_proxies(run):
     run("proxies")
-    assert not call(view_of(run("moving").ExportThrottle), REMOTE_ADDR="192.0.2.9").has_header("X-RateLimit-Limit")
+    assert not call(view_of(throttle(rate="2/hour")), REMOTE_ADDR="192.0.2.9").has_header("X-RateLimit-Limit")
 
 
 def test_stores(run):
@@ -137,8 +139,6 @@ def test_outages(run):
 @pytest.mark.django_db
 def test_recipes(run, serve, client, capsys):
     page = run("recipes")
-    assert call(view_of(page.KeyThrottle), member(), auth="key")["X-RateLimit-Remaining"] == "9"
-
     metered = [page.DownloadThrottle, page.ListingThrottle, page.ReportThrottle]
     serve(*(path(f"{i}/", view_of(cls)) for i, cls in enumerate(metered)))
     assert [client.get(f"/{i}/")["X-RateLimit-Remaining"] for i in range(3)] == ["49999989", "999", "1"]

@@ -14,7 +14,7 @@ from .test_files import peak_memory
 from .test_formats import PREFIXES, START, read  # noqa: F401
 
 # ruff: noqa: F811
-IN_THE_MANUAL = dict(re.findall(r"^\| (.+) \| `'(.+)'` \|$", (ROOT / "docs/replay.md").read_text(), re.MULTILINE))
+IN_THE_MANUAL = dict(re.findall(r"^\| (.+) \| `'(.+)'` \|$", (ROOT / "docs/log-formats.md").read_text(), re.MULTILINE))
 ROUTER = [SAMPLES["heroku"]] * 60
 GUNICORN = [f"2026-03-01T12:00:05.011000+00:00 app[web.1]: {line(5, f'10.1.{n}.9')}" for n in range(60)]
 
