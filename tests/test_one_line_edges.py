@@ -12,7 +12,7 @@ from django.urls import path
 from django.views.decorators.csrf import csrf_exempt
 from rest_framework.response import Response
 
-from drf_throttles import charge, peek, throttle_class, throttle_view
+from drf_throttles import CombinedThrottle, charge, peek, signals, throttle_class, throttle_view
 
 from .helpers import call, statuses, throttle, view_of
 from .servers import HOST
@@ -38,6 +38,22 @@ def test_a_class_that_is_given_another_key_has_that_keys_counter():
     keyed = throttle_class("2/min", scope="it", key="get:q")
     assert statuses(view_of(keyed, throttle_class(keyed, key="user")), 3) == [200, 200, 429]
     assert call(view_of(throttle_class("2/min", scope="it"))).status_code == 429
+
+
+def test_two_keys_on_a_combination_that_computes_its_members():
+    member = throttle(rate="2/min")
+    both = throttle(CombinedThrottle, throttles=property(lambda self: [member]))
+    assert statuses(view_of(*(throttle_class(both, key=key) for key in ("get:a", "get:b"))), 3) == [200, 200, 429]
+
+
+def test_a_credential_from_the_classs_own_get_ident_stays_a_digest(monkeypatch):
+    seen = []
+    monkeypatch.setattr(signals.decided, "receivers", [])
+    signals.decided.connect(lambda event, **kwargs: seen.append(event.identity), weak=False)
+    cls = throttle(rate="1/min", get_ident=lambda self, request: request.headers["X-Api-Key"])
+    for each in (cls, throttle_class(cls, key="user")):
+        call(view_of(each), HTTP_X_API_KEY="hunter2hunter2")
+    assert seen[0] == seen[1] != "hunter2hunter2"
 
 
 def by(name, request, view):

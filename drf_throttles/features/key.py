@@ -84,8 +84,13 @@ def read_key(name: str, value: object) -> tuple[Part, ...]:
     return tuple(parts)
 
 
-def counter_prefix(key: object) -> str:
-    """What starts a class's `cache_format`, so that two keys in one scope have two counters even for one address."""
+def format_for_key(cache_format: str, options_before: Mapping[str, object], key: object) -> str:
+    """A `cache_format` that names the key, so that two keys in one scope have two counters even for one address."""
+    old_key = options_before.get("key", "user")
+    return cache_format if key == old_key else _prefix(key) + cache_format.replace(_prefix(old_key), "", 1)
+
+
+def _prefix(key: object) -> str:
     label = "+".join(quote(str(part), safe=":<>") for part in read_key("key", key))
     return "" if label == "user" else f"{label}_".replace("%", "%%")
 
@@ -100,7 +105,8 @@ class Key(Feature):
         # The key says whom to count, but a class may still exempt a request, as AnonRateThrottle does a user's.
         self.class_may_exempt = plan.has_own_identity or isinstance(throttle, drf.AnonRateThrottle)
         # Only these values are kept as text. The others are addresses, primary keys, or digests already.
-        plan.has_own_identity = bool(self.sources & {"url", "function"})
+        has_own_ident = "user" in self.sources and throttle.drf_throttles_overrides("get_ident")
+        plan.has_own_identity = has_own_ident or bool(self.sources & {"url", "function"})
         plan.keeps_secrets = plan.keeps_secrets and plan.has_own_identity
 
     def describe(self) -> str:

@@ -11,7 +11,7 @@ from rest_framework import throttling as drf
 
 from ..engine.records import check_cost
 from ..engine.rules import rates_of
-from ..features.key import counter_prefix
+from ..features.key import format_for_key
 from ..features.registry import ATTRIBUTES, OPTIONS
 from ..pipeline.rates import BadValue, function_of
 from ..throttling.base import SimpleRateThrottle
@@ -107,9 +107,8 @@ class Arguments:
         if options and (members := _members(cls)):
             own["throttles"] = [self._subclass(member, options) for member in members]
         elif "key" in options and issubclass(cls, SimpleRateThrottle):
-            replaced = counter_prefix(cls.drf_throttles_options.get("key", "user"))
-            unkeyed = own.get("cache_format", cls.cache_format).replace(replaced, "", 1)
-            own["cache_format"] = counter_prefix(options["key"]) + unkeyed
+            cache_format = own.get("cache_format", cls.cache_format)
+            own["cache_format"] = format_for_key(cache_format, cls.drf_throttles_options, options["key"])
         return _with(cls, **own)
 
 

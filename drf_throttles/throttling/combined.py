@@ -13,6 +13,7 @@ from rest_framework import throttling as drf
 from ..compat.clashing_names import is_theirs
 from ..engine.decision import Decision, summarise
 from ..features.before_auth import is_early
+from ..features.key import format_for_key
 from ..features.registry import ATTRIBUTES
 from ..features.view_options import apply_view_options
 from ..pipeline.check import break_off, check, check_all, goes_straight_to_check
@@ -171,6 +172,8 @@ def members_of(combined: CombinedThrottle) -> list[Any]:
         elif shared and (lost := [key for key in ("methods", "shadow", "before_auth") if shared.get(key)]):
             raise ImproperlyConfigured(f"{name}.{lost[0]} cannot apply to {cls.__name__}.")
         if combined.drf_throttles_options and isinstance(member, (SimpleRateThrottle, CombinedThrottle)):
+            if isinstance(member, SimpleRateThrottle) and (new_key := combined.drf_throttles_options.get("key")):
+                member.cache_format = format_for_key(member.cache_format, member.drf_throttles_options, new_key)
             vars(member)["drf_throttles_options"] = {**member.drf_throttles_options, **combined.drf_throttles_options}
         if type(member).allow_request is CombinedThrottle.allow_request:
             member.__init__()
