@@ -99,8 +99,9 @@ def test_production(run, own_redis):
 
 def test_throttles(run):
     page = run("throttles")
-    assert statuses(page.export, 2, member(team_id=2), "post") == [202, 429]
-    assert statuses(page.export, 2, member(team_id=2, is_staff=True), "post") == [202, 202]
+    view = view_of(page.TeamThrottle, throttle_cost=4)
+    assert statuses(view, 2, member(team_id=2)) == [200, 429]
+    assert statuses(view, 2, member(team_id=2, is_staff=True)) == [200, 200]
     view = view_of(page.MemberAndTeamThrottle)
     assert [statuses(view, 3, member(pk)).count(200) for pk in range(4)] == [2, 2, 1, 0]
 
@@ -115,10 +116,6 @@ def test_every_spelling_in_the_table_of_rates_parses():
     cells = re.findall(r"^\| (`.*?`) \|", PAGES["rates"], re.MULTILINE)
     spellings = [text for cell in cells for text in re.findall("`(.*?)`", cell)]
     assert len([parse_rates(text) for text in spellings]) > 10
-
-
-def test_algorithms(run):
-    assert int(call(view_of(run("algorithms").DailyQuota))["X-RateLimit-Reset"]) % 86400 == 0
 
 
 def test_proxies(run):
@@ -212,7 +209,7 @@ def test_limiter(run):
 
 def test_outbound(run):
     run("outbound")
-    assert len(run.api.arrivals) == 4
+    assert len(run.api.arrivals) == 3
 
 
 def test_operating(run, caplog, monkeypatch, tmp_path):

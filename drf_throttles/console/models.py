@@ -1,4 +1,4 @@
-"""The console's tables. Later releases must read them, so docs/reference.md gives their format."""
+"""The console's tables. Later releases must read them, so docs/stored-format.md gives their format."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The ledger's two tables. docs/reference.md describes them as a stored format."""
+"""The ledger's two tables. docs/stored-format.md describes them as a stored format."""
 
 from __future__ import annotations
 
