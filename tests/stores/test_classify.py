@@ -3,6 +3,7 @@
 import pickle
 import ssl
 import struct
+import zlib
 
 import psycopg
 import pymemcache
@@ -47,6 +48,7 @@ def caused(error, cause):
         VendorError("connection refused: auth-db.internal:11211"),
         pymemcache.MemcacheError("All servers seem to be down right now"),
         RuntimeError("no healthy node"),
+        redis.ConnectionError("Error 2 connecting to /run/redis:6379.sock. No such file or directory."),
         db.OperationalError('connection to server at "auth-db.internal" failed: Connection refused'),
         db.OperationalError(2003, "Can't connect to server on 'access denied'"),
         db.InterfaceError("connection already closed"),
@@ -89,6 +91,10 @@ def test_outages(error):
         TypeError("connection refused"),
         ZeroDivisionError(),
         struct.error(),
+        zlib.error("incorrect header check"),
+        type("InvalidToken", (Exception,), {})(),
+        db.OperationalError('at "::1": Connection refused\nat "127.0.0.1": FATAL:  password authentication failed'),
+        db.OperationalError('at "::1": FATAL:  password authentication failed\nat "127.0.0.1": Connection refused'),
         SoftTimeLimitExceeded(),
         KeyboardInterrupt(),
     ],
@@ -110,6 +116,11 @@ def test_contention_is_told_by_its_code():
 def test_the_words_of_redis_are_kept_without_what_they_echo(echo):
     outage = to_raise(reply(f"ERR can't serve this{echo}"), redis_words=True)
     assert str(outage) == "ResponseError: can't serve this"
+
+
+def test_a_cluster_does_not_repeat_the_words_of_a_credential_provider():
+    error = caused(redis.exceptions.RedisClusterException("cannot be connected: hunter2"), VendorError("hunter2"))
+    assert str(to_raise(error, redis_words=True)) == "VendorError"
 
 
 class Failing(LocMemCache):

@@ -260,3 +260,12 @@ def test_a_limiter_made_before_gevent_patches_the_worker(request, redis_server, 
     command = [sys.executable, "-c", PRELOADED, f"{url}?max_connections=2", name]
     done = subprocess.run(command, capture_output=True, text=True, cwd=servers.ROOT)
     assert done.stdout == "20\n", done.stderr
+
+
+def test_a_host_that_sheds_every_other_command_gives_no_new_allowance(use_store, redis_server, name):
+    server = use_store(setups.cache(REDIS, redis_server.url)).only_node.server
+    limiter = Limiter("1/day", cache, name=name, on_store_error="deny", store_timeout=20)
+    assert limiter.hit()
+    send, shed = server.execute, iter([True, False] * 3)
+    server.execute = lambda request: redis.ResponseError("slow down") if next(shed, False) else send(request)
+    assert [limiter.hit().allowed for _ in range(4)] == [False] * 4

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,6 +18,7 @@ _LASTING_CLASSES = re.compile(
     r"Authenticat|Authoriz|Unauthorized|InvalidCredentials|NoPermission|ImproperlyConfigured|SSLCertVerification"
     r"|^(Moved|ClusterCrossSlot|Data|Integrity|Programming|NotSupported|Pickle|Serializer|Compressor)Error$"
     r"|^(Memcache(Client|UnknownCommand)Error|TooBig|BadKeyProvided|SynchronousOnlyOperation|DatabaseOperationForbidden)$"
+    r"|^(InvalidToken|BadSignature)$"  # of one value in a cache that encrypts or signs
     r"|^(SoftTimeLimitExceeded|JobTimeoutException)$"  # a task queue's signal handler raises these wherever we are
 )
 _BUGS = (TypeError, ValueError, LookupError, AttributeError, ArithmeticError, AssertionError, NameError, ImportError)
@@ -26,7 +28,10 @@ _WRAPPERS = {"RedisClusterException", "ValkeyClusterException", "ConnectionInter
 _LASTING_CODES = re.compile(r"(28|3D|3F|42|54)...|25P02|1044|1045|1049|1054|1142|1143|1146|1153|1698|2059")
 _CONTENTION_CODES = {"40001", "40P01", "55P03", "1020", "1205", "1213"}
 
-_BAD_CERTIFICATE = re.compile(r"CERTIFICATE_(VERIFY_FAILED|REQUIRED)|ALERT_(UNKNOWN_CA|BAD_CERTIFICATE)")
+_BAD_CERTIFICATE = re.compile(
+    r"CERTIFICATE_(VERIFY_FAILED|REQUIRED)|ALERT_(UNKNOWN_CA|BAD_CERTIFICATE)"
+    r"|NO_CERTIFICATE_OR_CRL|PEM lib|KEY_VALUES_MISMATCH|Error 2 connecting to [^/]+:\d+\."  # a bad or missing file
+)
 _LASTING_WORDS = re.compile(
     r"\b(WRONGPASS|NOAUTH|NOPERM|DENIED|MOVED|CROSSSLOT|WRONGTYPE)\b|user_script|Error (running|compiling) script"
     r"|(?i:authentication (fail|required)|auth failure|access denied|(no|invalid|wrong|without any) password"
@@ -45,22 +50,21 @@ _ECHO = re.compile(r"(,? with args| : |\n).*|(?<!\w)([`'\"]).*?\2(?!\w)|\S*thr1:
 
 def is_outage(error: BaseException) -> bool:
     """Whether a store's error should get the outage policy. If not, raise it, and leave the breaker alone."""
-    kinds = kinds_of(error)
+    kinds = kinds_of(error := _unwrapped(error))
     if not isinstance(error, Exception) or any(map(_LASTING_CLASSES.search, kinds)):
         return False
-    if kinds & _WRAPPERS and "SlotNotCoveredError" not in kinds:
-        inner = error.__cause__ or error.__context__
-        return is_outage(inner) if inner else "ConnectionInterrupted" in kinds
+    if kinds & _WRAPPERS:  # with nothing inside
+        return bool(kinds & {"ConnectionInterrupted", "SlotNotCoveredError"})
     if isinstance(error, PermissionError) and error.filename:
         return False
-    if kinds & {"OSError", "ConnectionError", "TimeoutError", "StoreUnavailable"}:
+    if kinds & {"OSError", "ConnectionError", "TimeoutError", "StoreUnavailable", "RequestTokenErr"}:
         return not _BAD_CERTIFICATE.search(str(error))  # redis-py keeps only the words of a TLS error
-    if isinstance(error, (*_BUGS, NotImplementedError, RecursionError, struct.error, Warning)):
+    if isinstance(error, (*_BUGS, NotImplementedError, RecursionError, struct.error, zlib.error, Warning)):
         return False
     if code := _database_code(error):
         return not _LASTING_CODES.fullmatch(code)
-    words = _ECHO.sub("", str(error))
-    return bool(re.search(UNWELL, words)) or not _LASTING_WORDS.search(words)
+    lines = [_ECHO.sub("", line) for line in str(error).splitlines()]  # PostgreSQL has one for each address it tried
+    return all(re.search(UNWELL, line) or not _LASTING_WORDS.search(line) for line in lines)
 
 
 def is_contention(error: BaseException) -> bool:
@@ -75,9 +79,10 @@ def to_raise(error: Exception, redis_words: bool = False) -> Exception:
     """
     if isinstance(error, StoreUnavailable) or not is_outage(error):
         return error
-    message = type(error).__name__
-    if redis_words and type(error).__module__.partition(".")[0] in ("redis", "valkey"):
-        message += f": {_ECHO.sub('', str(error)).strip()[:200]}"
+    origin = _unwrapped(error)  # a wrapper repeats its words, whoever they came from
+    message = type(origin).__name__
+    if redis_words and kinds_of(origin) & {"RedisError", "ValkeyError", "SlotNotCoveredError"}:
+        message += f": {_ECHO.sub('', str(origin)).strip()[:200]}"
     outage = StoreUnavailable(message)
     outage.__cause__ = error
     return outage
@@ -94,6 +99,11 @@ def outages(redis_words: bool = False) -> Iterator[None]:
 
 def kinds_of(error: BaseException) -> set[str]:
     return {cls.__name__ for cls in type(error).__mro__}
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    kinds, inner = kinds_of(error), error.__cause__ or error.__context__
+    return _unwrapped(inner) if inner and kinds & _WRAPPERS and "SlotNotCoveredError" not in kinds else error
 
 
 def _database_code(error: BaseException) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import re
 import socket
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -40,13 +40,21 @@ class Connector:
         self._late: dict[Hashable, Idle[tuple[object, float]]] = {}
 
         def connect(connection: Any) -> object:
-            open_socket = partial(connection_class._connect, connection)  # type: ignore[attr-defined]  # noqa: SLF001
-            if not _HOST_NAME.fullmatch(getattr(connection, "host", None) or ""):
+            open_socket = partial(plain._connect, connection)  # noqa: SLF001
+            if not _HOST_NAME.fullmatch(connection.host or ""):
                 return open_socket()
-            return self._run((connection.host, connection.port), open_socket)
+            # Made anew here, since gevent ties a socket to the thread that made it.
+            opened = socket.socket(fileno=self._run((connection.host, connection.port), open_socket).detach())
+            opened.settimeout(timeout)
+            return opened
 
-        # A sync connection is made of this class, with these settings over its own.
-        self.sync_class = type(connection_class.__name__, (connection_class,), {"_connect": connect})
+        # A sync connection is made of this class, with these settings over its own. TLS comes before our method in
+        # the order of bases, so the time that it takes to load certificates is not held against the server.
+        plain = self._driver.Connection
+        timed = type("Connection", (plain,), {"_connect": connect})
+        self.sync_class = timed if connection_class is plain else connection_class
+        if plain in connection_class.__mro__[1:]:
+            self.sync_class = type(connection_class.__name__, (connection_class, timed), {})
         provider = SimpleNamespace(get_credentials=partial(self._run, "login", self._credentials))
         self.sync_settings = {"credential_provider": provider} if self._provider else {}
 
@@ -57,7 +65,10 @@ class Connector:
             with self._step("login", self._credentials) as future:
                 private.username, private.password = (None, *await asyncio.wrap_future(future))[-2:]
         if _HOST_NAME.fullmatch(host := getattr(connection, "host", None) or ""):
-            arguments: Mapping[str, object] = private._connection_arguments()  # noqa: SLF001
+            try:
+                arguments = private._connection_arguments()  # noqa: SLF001
+            except OSError:
+                return  # a bad TLS file, which the driver will meet again and report
             tls = {"ssl": arguments["ssl"], "server_hostname": host} if "ssl" in arguments else {}
             with self._step("tcp", partial(socket.create_connection, (host, private.port), self._timeout)) as future:
                 opened = await asyncio.wrap_future(future)
@@ -87,9 +98,7 @@ class Connector:
                 return kept[0]
             _close(kept)
             late.drop_all()
-            result = step()
-            self._workers.progressed()
-            return result
+            return step()
 
         def keep(future: Future[T]) -> None:
             if not future.cancelled() and not future.exception():

@@ -25,6 +25,7 @@ from .wire import pack
 MOVING_SECONDS = 1.0  # for which keys go one at a time, after a call met a slot on the move
 FULL_SECONDS = 1.0  # until a new trial, after a server evicted the keys of one
 REFUSED_SECONDS = 60.0  # until a server that refused scripts is asked again
+REFUSALS = 10  # in a row: a busy host sheds commands at random, and the slower way would count from zero
 
 TRIAL_KEYS = 100
 TRIAL = "for _, key in ipairs(KEYS) do redis.call('SET', key, '', 'PX', 60000) end"
@@ -156,12 +157,15 @@ class RedisNode(Node):
         fault = fault_of(reply)
         if fault is not Fault.FORBIDDEN and (fault or not isinstance(reply, Exception) or not is_outage(reply)):
             return False
-        if isinstance((yield from self.send(name, ("SET", f"{name}:trial", "", "PX", 1000))), Exception):
-            return False
-        if fault is Fault.FORBIDDEN:
-            return True
-        reply = yield from self.send(name, (verb, EMPTY_SCRIPT[verb], 1, name))
-        return isinstance(reply, Exception) and fault_of(reply) is None
+        for _ in range(REFUSALS):
+            if isinstance((yield from self.send(name, ("SET", f"{name}:trial", "", "PX", 1000))), Exception):
+                return False
+            if fault is Fault.FORBIDDEN:
+                break
+            reply = yield from self.send(name, (verb, EMPTY_SCRIPT[verb], 1, name))
+            if not isinstance(reply, Exception) or fault_of(reply):
+                return False
+        return True
 
     def _error(self, reply: object, name: str) -> Exception:
         if not isinstance(reply, Exception):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager
@@ -34,9 +34,9 @@ class Workers:
         self._pid = self._progress = 0
 
     def _start(self) -> None:
-        """On first use in each process, which is after gevent has patched the lock and the queue in a worker."""
-        self._lock = threading.Lock()
-        self._jobs: queue.SimpleQueue[tuple[Future[Any], Callable[[], object]]] = queue.SimpleQueue()
+        """On first use in each process, which is after gevent has patched the lock in a worker."""
+        self._lock = threading.Condition()  # and no queue.Queue, since gevent's fails between real threads
+        self._jobs: deque[tuple[Future[Any], Callable[[], object]]] = deque()
         self._threads = 0
         self._unfinished = 0
         self._pid = os.getpid()
@@ -51,11 +51,12 @@ class Workers:
                     self._start()
         future: Future[T] = Future()
         with self._lock:
-            self._jobs.put((future, job))
+            self._jobs.append((future, job))
+            self._lock.notify()
             self._unfinished += 1
             if self._threads < min(self._unfinished, self._max_threads):
+                threading.Thread(target=self._work, name="drf-throttles", daemon=True).start()
                 self._threads += 1
-                threading.Thread(target=self._live, name="drf-throttles", daemon=True).start()
         return future
 
     def wait(self, future: Future[T], timeout: float) -> T:
@@ -77,24 +78,18 @@ class Workers:
         """Jobs call this whenever the server answers."""
         self._progress += 1
 
-    def _live(self) -> None:
-        with self._lifetime():
-            self._work()
-
     def _work(self) -> None:
-        while True:
-            try:
-                future, job = self._jobs.get(timeout=self.idle_seconds)
-            except queue.Empty:
+        with self._lifetime():
+            while True:
                 with self._lock:
-                    if self._jobs.empty():
+                    if not self._lock.wait_for(lambda: self._jobs, self.idle_seconds):
                         self._threads -= 1
-                        break
-                continue
-            if future.set_running_or_notify_cancel():
-                try:
-                    future.set_result(job())
-                except BaseException as error:  # raised again in the caller's thread
-                    future.set_exception(error)
-            with self._lock:
-                self._unfinished -= 1
+                        return
+                    future, job = self._jobs.popleft()
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(job())
+                    except BaseException as error:  # raised again in the caller's thread
+                        future.set_exception(error)
+                with self._lock:
+                    self._unfinished -= 1
