@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from binascii import b2a_base64
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from hashlib import blake2b
 from typing import Any, TypeAlias
 
@@ -22,6 +22,7 @@ _URL_SAFE = bytes.maketrans(b"+/", b"-_")
 _new_hasher = blake2b(digest_size=12).copy  # faster than making one
 
 Answers: TypeAlias = list[list[Answer]]  # one list per group, one answer per entry
+MakeKey: TypeAlias = Callable[[str], str]
 
 
 class Store(ABC):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import secrets
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import Protocol
 
@@ -72,11 +72,9 @@ class CacheApiNode(CasNode):
             self.older_counters.delete(_bare(name))
         self.cache.delete(self.key_in(name))
 
-    def locked(self, name: str) -> AbstractContextManager[object]:
-        return self._added(f"{name}:lock")
-
     @contextmanager
-    def _added(self, lock: str) -> Iterator[None]:
+    def locked(self, name: str) -> Iterator[None]:
+        lock = f"{name}:lock"
         if not self.cache.add(lock, 1, LOCK_SECONDS):
             if self.cache.get(lock) is None:
                 self._check_alive(lock)
@@ -127,9 +125,6 @@ class CacheApiTableNode(CacheApiNode):
 
 
 class CacheApiStore(CasStore):
-    def __init__(self, node: CacheApiNode, make_key: Callable[[str], str]) -> None:
-        super().__init__([node], make_key)
-
     def name(self, entry: Entry) -> str:
         # The cache API wants the bare name; what this process remembers must follow KEY_FUNCTION.
         name = f"{name_of(entry)} {super().name(entry)}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import lru_cache
 from inspect import getattr_static
 from typing import Any
@@ -19,7 +19,7 @@ from django.core.signals import setting_changed
 from django.db import router
 from django.utils.connection import ConnectionProxy
 
-from .base import CacheWrapper, NullStore, Store
+from .base import CacheWrapper, MakeKey, NullStore, Store
 from .cache_api import CacheApiMemcachedNode, CacheApiNode, CacheApiStore, CacheApiTableNode
 from .cache_clear import forget_on_clear
 from .cas import CasStore
@@ -64,14 +64,12 @@ def _fingerprint(cache: Any) -> Hashable:
     """Equal for all instances made from one entry of CACHES."""
     fields = vars(cache)
     if "_throttles_fingerprint" not in fields:
-        place = [fields[name] for name in ("_server", "_servers", "_table", "_dir") if name in fields]
-        if "_expire_info" in fields:
-            place = [id(fields["_expire_info"])]
+        place: list[object] = [id(fields["_expire_info"])] if "_expire_info" in fields else _place(cache)
         # A project's own class may read anything in its entry.
         if place and not type(cache).__module__.startswith(("django.", "django_redis.", "django_valkey.")):
             place.append(alias if isinstance(alias := _alias_of(cache), str) else None)
         # Sentinel's client adds its pool class to the options on first use.
-        options = _options(cache)
+        options = dict(fields.get("_options") or fields.get("_params", {}).get("OPTIONS", {}))
         options.pop("CONNECTION_POOL_CLASS", None)
         keys = tuple(fields.get(name) for name in ("key_prefix", "version", "key_func"))
         known = place or isinstance(cache, DummyCache)
@@ -82,12 +80,11 @@ def _fingerprint(cache: Any) -> Hashable:
 
 def _location(cache: Any) -> object:
     """Equal for caches that `clear()` empties together."""
-    fields = vars(cache)
-    return [fields[name] for name in ("_server", "_servers", "_table", "_dir") if name in fields] or _alias_of(cache)
+    return _place(cache) or _alias_of(cache)
 
 
-def _options(cache: Any) -> dict[str, Any]:
-    return dict(vars(cache).get("_options") or vars(cache).get("_params", {}).get("OPTIONS", {}))
+def _place(cache: Any) -> list[object]:
+    return [vars(cache)[name] for name in ("_server", "_servers", "_table", "_dir") if name in vars(cache)]
 
 
 def _alias_of(cache: Any) -> Hashable:
@@ -137,12 +134,11 @@ def _validates_own_keys(cache: Any) -> bool:
 
 
 def _has_own_keys(cache: Any) -> bool:
-    if _validates_own_keys(cache):
-        return True
-    return getattr(type(cache), "make_key", None) is not BaseCache.make_key or cache.key_func is not default_key_func
+    makes_own = getattr(type(cache), "make_key", None) is not BaseCache.make_key
+    return makes_own or _validates_own_keys(cache) or cache.key_func is not default_key_func
 
 
-def _key_maker(cache: Any) -> Callable[[str], str]:
+def _key_maker(cache: Any) -> MakeKey:
     """Nothing is remembered: a key function may name the current tenant, and tests change the prefix."""
     if not _has_own_keys(cache):
         return lambda name: f"{cache.key_prefix}:{cache.version}:{name}"  # Django's own form, in one call, not three
@@ -158,7 +154,7 @@ def _by_cache_api(cache: Any, timeout: float) -> CacheApiStore:
     label = f"cache {type(cache).__name__}"
     node: CacheApiNode
     if isinstance(cache, FileBasedCache):
-        node = CacheApiFileNode(shared, label, timeout, lambda: shared._dir)
+        node = CacheApiFileNode(shared, label, timeout)
         node.older_counters = OlderCounters(lambda: FileNode(shared._dir, timeout), lambda name: shared.make_key(name))
     elif isinstance(cache, DatabaseCache):
         node = CacheApiTableNode(shared, label, timeout)
@@ -171,7 +167,7 @@ def _by_cache_api(cache: Any, timeout: float) -> CacheApiStore:
         kind = CacheApiMemcachedNode if isinstance(cache, BaseMemcachedCache) else CacheApiNode
         node = kind(shared, label, timeout)
     maker = "make_and_validate_key" if _validates_own_keys(cache) else "make_key"
-    store = CacheApiStore(node, lambda name: getattr(shared, maker)(name))
+    store = CacheApiStore([node], lambda name: getattr(shared, maker)(name))
     store.per_process = isinstance(cache, LocMemCache)
     return store
 

@@ -6,12 +6,12 @@ import random
 import time
 import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..engine.records import RESET, Answer, Entry, Group, Mode
 from ..engine.step import step
-from .base import GRACE_MS, Answers, digest, name_of, wall_clock
+from .base import GRACE_MS, Answers, MakeKey, digest, wall_clock
 from .remote import Node, Place, Remote, too_busy
 from .runtime.io import Channel, Steps
 
@@ -57,17 +57,17 @@ class CasNode(Node, Channel):
         deadline, pause = time.monotonic() + max(PATIENCE, self._timeout), 0.0005
         while True:
             try:
-                return self._try(entry.name, mode, entry, now)
+                return self._try(mode, entry, now)
             except Contended:
                 if time.monotonic() > deadline:
                     return too_busy(entry, now)
                 time.sleep(_jitter.uniform(0, pause))
                 pause = min(pause * 2, 0.03)
 
-    def _try(self, name: str, mode: Mode, entry: Entry, now: int | None) -> Answer:
+    def _try(self, mode: Mode, entry: Entry, now: int | None) -> Answer:
         if mode is RESET:
-            self.delete(name)
-        data, token = self.read(name)
+            self.delete(entry.name)
+        data, token = self.read(entry.name)
         algorithm = entry.rule.algorithm
         # The checksum makes anything that is not ours read as a new client.
         state = algorithm.load(data[4:]) if data and len(data) > 4 and data == _sealed(data[4:]) else None
@@ -76,7 +76,7 @@ class CasNode(Node, Channel):
         if expires is not None:
             # These stores expire by whole seconds, and up to one early.
             seconds = (expires - clock) // 1_000_000 + 3 + (0 if now is None else GRACE_MS // 1000)
-            if not self.write(name, _sealed(algorithm.dump(state, entry.rule)), token, seconds):
+            if not self.write(entry.name, _sealed(algorithm.dump(state, entry.rule)), token, seconds):
                 raise Contended
         return answer
 
@@ -94,13 +94,9 @@ def from_hex(text: object) -> bytes | None:
 
 
 class CasStore(Remote):
-    def __init__(self, nodes: Sequence[CasNode], make_key: Callable[[str], str]) -> None:
-        super().__init__(", ".join(node.breaker.label for node in nodes))
+    def __init__(self, nodes: Sequence[CasNode], make_key: MakeKey) -> None:
+        super().__init__(", ".join(node.breaker.label for node in nodes), make_key)
         self.nodes = nodes
-        self._make_key = make_key
-
-    def name(self, entry: Entry) -> str:
-        return self._make_key(name_of(entry))
 
     def locate(self, name: str) -> Place:
         if len(self.nodes) == 1:

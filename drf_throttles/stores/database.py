@@ -13,6 +13,7 @@ from django.db import Error, IntegrityError, connections, transaction
 from django.utils import timezone
 
 from ..engine.records import Answer, Entry
+from .base import MakeKey
 from .cas import PATIENCE, Call, CasNode, CasStore, Contended, from_hex
 from .outages.classify import is_contention, is_outage, to_raise
 from .remote import Place
@@ -31,7 +32,7 @@ class _Result(NamedTuple):
 class DatabaseStore(CasStore):
     """A router may choose the database for each call, and django-tenants the schema. A name tells all three."""
 
-    def __init__(self, choose: Callable[[], str], table: str, make_key: Callable[[str], str], timeout: float) -> None:
+    def __init__(self, choose: Callable[[], str], table: str, make_key: MakeKey, timeout: float) -> None:
         node = DatabaseNode(choose(), table, timeout)
         super().__init__([node], make_key)
         self._choose = choose

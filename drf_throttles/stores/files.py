@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from hashlib import blake2b
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from django.core.files import locks
 
 from ..engine.records import Answer
 from .base import KEY_FORMAT
-from .cache_api import Cache, CacheApiNode
+from .cache_api import CacheApiNode
 from .cas import Call, CasNode, Contended
 from .outages.classify import outages
 
@@ -76,12 +76,10 @@ class FileNode(CasNode):
 class CacheApiFileNode(CacheApiNode):
     """A subclass that files its values in its own way. Its add() is not atomic, so the lock is ours."""
 
-    def __init__(self, cache: Cache, label: str, timeout: float, directory: Callable[[], str]) -> None:
-        super().__init__(cache, label, timeout)
-        self._directory = directory
-
-    def locked(self, name: str) -> AbstractContextManager[object]:
-        return _locked(Path(self._directory(), _file_name(name)))
+    @contextmanager
+    def locked(self, name: str) -> Iterator[None]:
+        with _locked(Path(self.cache._dir, _file_name(name))):  # type: ignore[attr-defined]  # noqa: SLF001
+            yield
 
 
 def _file_name(name: str) -> str:

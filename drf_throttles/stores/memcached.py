@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from operator import methodcaller
 from typing import Any, TypeAlias, TypeVar
 
 from ..engine.signatures import signature_of
@@ -19,6 +20,8 @@ Client: TypeAlias = Any  # neither driver has types
 
 
 class MemcachedNode(CasNode):
+    _close = methodcaller("disconnect_all")  # both drivers' clients have it
+
     def __init__(self, server: str, options: Mapping[str, object], timeout: float) -> None:
         super().__init__(f"memcached://{server}", timeout)
         self._clients = Idle(self._factory(server, options), self._close)
@@ -26,12 +29,8 @@ class MemcachedNode(CasNode):
     @abstractmethod
     def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]: ...
 
-    @staticmethod
-    @abstractmethod
-    def _close(client: Client) -> None: ...
-
-    @abstractmethod
-    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object: ...
+    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object:
+        return client.cas(name, data, token, ttl)
 
     def _get(self, client: Client, name: str) -> tuple[object, bytes | int | None]:
         data, token = client.gets(name)
@@ -82,13 +81,6 @@ class PymemcacheNode(MemcachedNode):
         settings.update(connect_timeout=self._timeout, timeout=self._timeout, no_delay=True)
         return lambda: pymemcache.Client(server, **settings)
 
-    @staticmethod
-    def _close(client: Client) -> None:
-        client.close()
-
-    def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object:
-        return client.cas(name, data, token, ttl)
-
 
 class PylibmcNode(MemcachedNode):
     def _factory(self, server: str, options: Mapping[str, object]) -> Callable[[], Client]:
@@ -114,13 +106,8 @@ class PylibmcNode(MemcachedNode):
         client.delete(name)  # not ours, and not even readable
         return None, None
 
-    @staticmethod
-    def _close(client: Client) -> None:
-        client.disconnect_all()
-
     def _swap(self, client: Client, name: str, data: bytes, token: object, ttl: int) -> object:
-        key = name.encode()
         try:
-            return client.cas(key, data, token, ttl)
+            return client.cas(name.encode(), data, token, ttl)
         except self._not_found:
             return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 from ..engine.errors import StoreUnavailable
@@ -26,7 +26,7 @@ from ..engine.records import (
     refunds,
     uncounted,
 )
-from .base import Answers, Store, wall_clock
+from .base import Answers, MakeKey, Store, name_of, wall_clock
 from .clock_skew import EntryBehind, any_ahead, give_up
 from .memory import steady_clock
 from .outages.breaker import COOLDOWN, FAILURES_TO_OPEN, Breaker
@@ -71,15 +71,17 @@ def too_busy(entry: Entry, now: int | None) -> Answer:
 class Remote(Store):
     only_node: Node | None = None  # where `locate` gives the same place for every key
 
-    def __init__(self, label: str) -> None:
+    def __init__(self, label: str, make_key: MakeKey, name_of: Callable[[Entry], str] = name_of) -> None:
         self.label = label
+        self._make_key = make_key
+        self._name_of = name_of
         self.fallback = Fallback()
         self.denials = Denials()
         self._gate = PerLoop(lambda: asyncio.Semaphore(MAX_IN_FLIGHT))
 
-    @abstractmethod
     def name(self, entry: Entry) -> str:
         """The entry's key in the store."""
+        return self._make_key(self._name_of(entry))
 
     @abstractmethod
     def locate(self, name: str) -> Place:
@@ -142,10 +144,10 @@ class Remote(Store):
         return run(self._steps(CHARGE, groups, now))
 
     def _steps(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
-        entries = [entry for group in groups for entry in group.entries]
         if mode is REFUND:
-            for entry in entries:
-                self.denials.forget(entry.name)
+            for group in groups:
+                for entry in group.entries:
+                    self.denials.forget(entry.name)
         elif mode is RESET:
             self.denials.forget()
             self.fallback.reset(groups, now)

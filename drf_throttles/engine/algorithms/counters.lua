@@ -4,9 +4,9 @@
 local a, b, c
 
 --: load
--- Anything that is not ours reads as a new client, for whom `a` is nil.
+-- Anything that is not ours reads as a new client, for whom `a` is nil. So does an error, which will not unpack.
 local data, ok, rest = redis.pcall('GET', key)
-if type(data) == 'string' and #data <= 27 then ok, a, b, c, rest = pcall(cmsgpack.unpack, data) end
+if data and #data <= 27 then ok, a, b, c, rest = pcall(cmsgpack.unpack, data) end
 if
   not (ok and not rest and type(a) == 'number' and type(b) == 'number' and type(c) == 'number')
   or not (-EXACT < a and a < EXACT and 0 <= b and b <= MAX_USED and 0 <= c and c <= MAX_USED)

@@ -49,7 +49,8 @@ class Breaker:
             if self.failures > 1:
                 return
         logger.error("Rate limit store %s is down: %s", self.label, error)
-        self._tell(error)
+        for listener in listeners:
+            listener(self.label, error)
 
     def recovered(self) -> None:
         with self._lock:
@@ -58,8 +59,5 @@ class Breaker:
             self.failures = 0
             self.recoveries += 1
         logger.warning("Rate limit store %s is back.", self.label)
-        self._tell(None)
-
-    def _tell(self, error: StoreUnavailable | None) -> None:
         for listener in listeners:
-            listener(self.label, error)
+            listener(self.label, None)

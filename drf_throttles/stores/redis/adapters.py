@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from ...engine.errors import StoreUnavailable
-from ..base import Store
+from ..base import MakeKey, Store
 from ..cache_api import CacheApiStore
 from .client import ClientStore
 from .cluster import ClusterStore
@@ -21,7 +21,7 @@ from .driver import Client, Pool, driver_of, packages_of
 from .faults import redis_outages
 from .node import RedisNode
 from .sentinel import SentinelNode
-from .store import LoneStore, MakeKey, ShardedStore
+from .store import LoneStore, ShardedStore
 
 _STOCK = {"django", "django_redis", "django_valkey", "redis", "valkey"}
 _LOGIN = {"username", "password"}
@@ -31,8 +31,7 @@ def for_django(cache: Any, make_key: MakeKey, cache_api: CacheApiStore, timeout:
     """Django's own RedisCache."""
     parts = [type(cache), getattr(cache, "_class", object)]
     if _stock(parts):
-        options = cache._options
-        parts += [cache._cache._pool_class, *filter(None, [options.get("connection_class")])]
+        parts += [cache._cache._pool_class, *filter(None, [cache._options.get("connection_class")])]
     if _faked(parts):
         return cache_api
     if _stock(parts):
@@ -53,7 +52,7 @@ def for_django_redis(cache: Any, make_key: MakeKey, cache_api: CacheApiStore, ti
     if inspect.iscoroutinefunction(cache.get) or (len(parts) > 2 and _stock(parts) and _is_usual(cache.client)):
         return _from_settings(cache.client, make_key, sharded, timeout)
     if not _stock([next((cls for cls in client_class.__mro__ if "make_key" in vars(cls)), type(cache))]):
-        make_key = _client_key_maker(cache)
+        make_key = lambda name: str(cache.client.make_key(name))  # noqa: E731
     return ClientStore(_client_getter(cache, sharded), make_key, sharded, cache_api, timeout)
 
 
@@ -107,10 +106,6 @@ def _node(pool: Pool, timeout: float) -> RedisNode:
         return RedisNode(server, timeout)
     sentinels = [DirectServer.like(sentinel.connection_pool, timeout) for sentinel in manager.sentinels]
     return SentinelNode(server, sentinels, vars(pool)["service_name"])
-
-
-def _client_key_maker(cache: Any) -> MakeKey:
-    return lambda name: str(cache.client.make_key(name))
 
 
 def _client_getter(cache: Any, sharded: bool) -> Callable[[str], Client]:

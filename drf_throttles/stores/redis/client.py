@@ -8,7 +8,7 @@ from typing import TypeGuard
 
 from ...engine.errors import StoreUnavailable
 from ...engine.records import Entry
-from ..base import name_of, tagged_name_of
+from ..base import MakeKey, name_of, tagged_name_of
 from ..cache_api import CacheApiStore
 from ..remote import Place
 from .cluster import MappedStore, send_once
@@ -17,7 +17,6 @@ from .faults import redis_outages
 from .node import RedisNode
 from .project_client import ClientThreads, ProjectClientServer, lends
 from .server import Server
-from .store import MakeKey
 
 
 class ClientStore(MappedStore):
@@ -31,20 +30,17 @@ class ClientStore(MappedStore):
         cache_api: CacheApiStore,
         timeout: float,
     ) -> None:
-        super().__init__(f"{cache_api.label}, through its own client", timeout)
+        super().__init__(f"{cache_api.label}, through its own client", make_key, timeout)
         self.cache_api = cache_api
         self.uses_cache_api = False
         self._client_for = client_for
-        self._make_key = make_key
-        self._tagged = sharded
+        self._name_of = tagged_name_of if sharded else name_of
         self._connected = False
         self._threads = ClientThreads(timeout)
         self._nodes: dict[str, RedisNode] = {}
 
     def name(self, entry: Entry) -> str:
-        if self.uses_cache_api:
-            return self.cache_api.name(entry)
-        return self._make_key(tagged_name_of(entry) if self._tagged else name_of(entry))
+        return self.cache_api.name(entry) if self.uses_cache_api else super().name(entry)
 
     def locate(self, name: str) -> Place:
         if self.uses_cache_api:
@@ -87,7 +83,8 @@ class ClientStore(MappedStore):
             found = self._client_for(name)
         if not hasattr(found, "execute_command"):
             self.uses_cache_api, self.label = True, self.cache_api.label
-        self._tagged = self._tagged or _is_cluster(found)
+        if _is_cluster(found):
+            self._name_of = tagged_name_of
         self._connected = True
 
     def _node_of(self, client: Client) -> RedisNode:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from time import monotonic
 
 from ...engine.errors import StoreUnavailable
-from ...engine.records import Entry, Group, Mode
-from ..base import Answers, tagged_name_of
+from ...engine.records import Group, Mode
+from ..base import Answers, MakeKey, tagged_name_of
 from ..remote import Moved, Node, Place, Remote
 from ..runtime.forks import after_fork
 from ..runtime.io import BLOCKING, Steps
@@ -20,14 +20,13 @@ from .faults import Fault, fault_of, redis_outages
 from .node import RedisNode
 from .project_client import execute
 from .server import Message, Server
-from .store import MakeKey
 
 
 class MappedStore(Remote):
     """A store that must connect before it knows where a key lives."""
 
-    def __init__(self, label: str, timeout: float) -> None:
-        super().__init__(label)
+    def __init__(self, label: str, make_key: MakeKey, timeout: float) -> None:
+        super().__init__(label, make_key, tagged_name_of)
         self.timeout = timeout
         self.unmapped = Place(_Unmapped(self), None)
         self._members: dict[tuple[str, int], ClusterNode] = {}
@@ -120,12 +119,8 @@ class ClusterStore(MappedStore):
 
     def __init__(self, seeds: Sequence[DirectServer], make_key: MakeKey) -> None:
         self._seeds = seeds
-        self._make_key = make_key
         self._addresses = [seed.address for seed in seeds]
-        super().__init__(seeds[0].label.replace("redis:", "redis+cluster:"), seeds[0].timeout)
-
-    def name(self, entry: Entry) -> str:
-        return self._make_key(tagged_name_of(entry))
+        super().__init__(seeds[0].label.replace("redis:", "redis+cluster:"), make_key, seeds[0].timeout)
 
     def locate(self, name: str) -> Place:
         return self._place_in(self._cluster, name) if self._cluster else self.unmapped

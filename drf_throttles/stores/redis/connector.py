@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from ...engine.errors import StoreUnavailable
 from ..runtime.pool import Idle
 from ..runtime.workers import Workers
-from .driver import AsyncConnection, Settings, driver_of
+from .driver import Settings, driver_of
 
 T = TypeVar("T")
 
@@ -58,21 +58,20 @@ class Connector:
         provider = SimpleNamespace(get_credentials=partial(self._run, "login", self._credentials))
         self.sync_settings = {"credential_provider": provider} if self._provider else {}
 
-    async def prepare(self, connection: AsyncConnection) -> None:
+    async def prepare(self, connection: Any) -> None:
         """Take both steps for an async connection that is about to connect."""
-        private: Any = connection
         if self._provider:
             with self._step("login", self._credentials) as future:
-                private.username, private.password = (None, *await asyncio.wrap_future(future))[-2:]
+                connection.username, connection.password = (None, *await asyncio.wrap_future(future))[-2:]
         if _HOST_NAME.fullmatch(host := getattr(connection, "host", None) or ""):
             try:
-                arguments = private._connection_arguments()  # noqa: SLF001
+                arguments = connection._connection_arguments()  # noqa: SLF001
             except OSError:
                 return  # a bad TLS file, which the driver will meet again and report
             tls = {"ssl": arguments["ssl"], "server_hostname": host} if "ssl" in arguments else {}
-            with self._step("tcp", partial(socket.create_connection, (host, private.port), self._timeout)) as future:
+            with self._step("tcp", partial(socket.create_connection, (host, connection.port), self._timeout)) as future:
                 opened = await asyncio.wrap_future(future)
-            private._connection_arguments = lambda: {"sock": opened, **tls}  # noqa: SLF001
+            connection._connection_arguments = lambda: {"sock": opened, **tls}  # noqa: SLF001
 
     def _credentials(self) -> tuple[str, ...]:
         assert self._provider

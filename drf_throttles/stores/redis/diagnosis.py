@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from ...engine.algorithms import LOG, Rule
@@ -14,7 +15,6 @@ from ..remote import Moved, Remote
 from ..runtime.io import run
 from .client import ClientStore
 from .cluster import MappedStore
-from .driver import Command
 from .node import RedisNode
 from .store import LoneStore, ShardedStore
 
@@ -64,10 +64,7 @@ def _findings(store: Store, node: RedisNode, entry: Entry) -> Findings:
         with suppress(Moved):
             run(node.apply(PEEK, [Group([entry], Policy("raise"))], None))
             break
-
-    def ask(*command: str) -> dict[str, str]:
-        return _fields(node, entry.name, command)
-
+    ask = partial(_fields, node, entry.name)
     memory = ask("INFO", "memory")
     policy = memory.get("maxmemory_policy", "noeviction") if memory.get("maxmemory") != "0" else "noeviction"
     return Findings(
@@ -82,7 +79,7 @@ def _findings(store: Store, node: RedisNode, entry: Entry) -> Findings:
     )
 
 
-def _fields(node: RedisNode, name: str, command: Command) -> dict[str, str]:
+def _fields(node: RedisNode, name: str, *command: str) -> dict[str, str]:
     """The reply's names and values, in whichever shape the client gives them. Hosts and proxies may not say."""
     reply = None
     with suppress(StoreUnavailable):

@@ -45,7 +45,9 @@ class DirectServer(Server):
         self.address: tuple[str, int] = settings.get("host", "localhost"), settings.get("port", 6379)
         self._class = connection_class
         self._settings = {key: value for key, value in settings.items() if not key.startswith(_NOT_COPIED)}
-        self._settings.update(_no_greeting(self.driver.Redis), protocol=2)
+        # Leaves out CLIENT SETINFO, on which some proxies hang up.
+        is_recent = "driver_info" in signature_of(self.driver.Redis).parameters
+        self._settings.update(dict.fromkeys(["driver_info"] if is_recent else ["lib_name", "lib_version"]), protocol=2)
         self._settings.update(socket_timeout=timeout, socket_connect_timeout=timeout)
         # In place of the driver's PING, which would wait out the timeout if a firewall has dropped the connection.
         self._max_idle: float = self._settings.pop("health_check_interval", 0) or 0
@@ -189,13 +191,6 @@ class DirectServer(Server):
         twin = getattr(import_module(f"{self.driver.__name__}.asyncio.connection"), self._class.__name__)
         connection: AsyncConnection = twin(**settings)
         return connection
-
-
-def _no_greeting(client_class: type) -> Settings:
-    """Leaves out CLIENT SETINFO, on which some proxies hang up."""
-    if "driver_info" in signature_of(client_class).parameters:
-        return {"driver_info": None}
-    return {"lib_name": None, "lib_version": None}
 
 
 async def _has_news(connection: AsyncConnection) -> bool:

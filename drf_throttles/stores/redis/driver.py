@@ -50,12 +50,8 @@ class Member(Protocol):
     port: int
 
 
-class SlotMap(Protocol):
-    def initialize(self) -> None: ...
-
-
 class ClusterClient(Client, Protocol):
-    nodes_manager: SlotMap
+    nodes_manager: Any  # keeps the slot map
 
     def keyslot(self, key: str) -> int: ...
     def get_node_from_key(self, key: str) -> Member: ...

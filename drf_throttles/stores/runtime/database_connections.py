@@ -41,6 +41,7 @@ class OwnConnections:
         self._timeout = timeout
         self._sqlite_timeout = sqlite_timeout  # SQLite has no server to hang; a long wait there is contention
         self._workers = Workers(self._thread_connection)
+        self.progressed = self._workers.progressed
 
     def run(self, job: Callable[[], T], schema: tenants.Schema | None = None) -> T:
         """In `schema`, or else in this thread's. Raises StoreUnavailable if the database is silent for the timeout."""
@@ -52,10 +53,6 @@ class OwnConnections:
 
     async def arun(self, job: Callable[[], T], schema: tenants.Schema | None) -> T:
         return await asyncio.to_thread(self._in_worker, job, schema)
-
-    def progressed(self) -> None:
-        """A job calls this whenever the database answers."""
-        self._workers.progressed()
 
     def connect(self) -> None:
         connection, started = connections[self._alias], time.monotonic()
