@@ -51,11 +51,14 @@ def test_loading_certificates_is_not_held_to_the_timeout_of_a_lookup(use_store, 
 
 @pytest.mark.parametrize("way", [*WAYS, "async"])
 @pytest.mark.parametrize("host", [HOST, "redis.test"])
-@pytest.mark.parametrize("option", ["ssl_ca_certs", "ssl_certfile"])
+@pytest.mark.parametrize("option", ["ssl_ca_certs={0}", "ssl_certfile={0}&ssl_keyfile={0}"])
 @pytest.mark.parametrize("file", ["missing", "junk"])
 def test_a_certificate_that_cannot_be_loaded_is_raised(use_store, redis_server, tmp_path, way, host, option, file):
+    if redis.VERSION < (6,) and way != "async":
+        pytest.skip("this driver leaves its socket open, and the warning would fail another test")
     (tmp_path / "junk").write_text("junk")
-    use_store(setups.cache(WAYS.get(way, REDIS), f"rediss://{host}:{redis_server.port}?{option}={tmp_path / file}"))
+    url = f"rediss://{host}:{redis_server.port}?{option.format(tmp_path / file)}"
+    use_store(setups.cache(WAYS.get(way, REDIS), url))
     with hitting(way, store_timeout=20) as hit, pytest.raises(redis.ConnectionError):
         hit()
 
@@ -90,3 +93,13 @@ def test_under_gevent_with_real_threads(redis_server, name):
         [sys.executable, "-c", NO_THREADS, url, name], capture_output=True, text=True, cwd=servers.ROOT
     )
     assert done.stdout == "20\n", done.stderr
+
+
+@pytest.mark.parametrize("way", ["direct", "async"])
+@pytest.mark.parametrize("tls", [False, True])
+def test_valkeys_driver_connects_by_name(use_store, redis_server, tls_url, name, way, tls):
+    pytest.importorskip("django_valkey")
+    url = tls_url.replace("://", "://:hunter2@") + "&ssl_check_hostname=false" if tls else redis_server.url
+    use_store(setups.cache("django_valkey.cache.ValkeyCache", url.replace(HOST, "valkey.test")))
+    with hitting(way, name=name, on_store_error="raise", store_timeout=20) as hit:
+        assert [hit()[0].used for _ in range(2)] == [1, 2]

@@ -95,10 +95,10 @@ if grace == 0 then
 end
 if mode == RESET then redis.call('UNLINK', unpack(KEYS)) end
 
-local replies, done, refused = nil, 0, false
+local replies, done, refused = '', 0, false
 while true do
   local reply, after, admitted = step(done + 1, done + size, offset, not (refused and yields == 1), mode, grace, now)
-  replies, done, refused = replies and replies .. reply or reply, done + size, refused or not admitted
+  replies, done, refused = replies .. reply, done + size, refused or not admitted
   if done == #KEYS then return replies end
   size, yields, offset = struct.unpack('<HB', ARGV[1], after)
 end
