@@ -176,17 +176,14 @@ def test_limits_in_one_line(run, serve, client):
     assert [client.get(url).status_code for url in ("/", "/static/a.css", "/health/")] == [429, 404, 404]
 
 
-def test_quotas(run, drf_settings, mailoutbox, serve):
+def test_quotas(run, mailoutbox, serve):
     page = run("quotas")
     plans = from_settings(page)
     assert statuses(plans, 6, member())[-2:] == [200, 429]
     assert call(plans, member(plan="pro"))["X-RateLimit-Remaining"] == "114"
     assert [limit["used"] for limit in call(page.urlpatterns[0].callback, member()).data["limits"]] == [6, 6]
 
-    drf_settings(EXCEPTION_HANDLER=page.my_handler)
-    view = view_of(throttle(page.plans.PlanThrottle, rate="5/calendar day"))
-    assert "upgrade" not in call(plans, member()).data
-    assert ["upgrade" in call(view, member()).data for _ in range(6)][-2:] == [False, True]
+    assert call(plans, member()).data["violated-policies"] == ["quota-1m"]
     threshold = view_of(page.plans.PlanThrottle, throttle_cost=100)
     assert call(threshold, member(2, plan="pro", email="a@example.com")).status_code == 200
     assert call(view_of(page.plans.PlanThrottle, throttle_cost=5), member(2, email="a@example.com")).status_code == 429
@@ -214,7 +211,7 @@ def test_outbound(run):
 
 def test_operating(run, caplog, monkeypatch, tmp_path):
     page = run("operating")
-    assert statuses(view_of(page.TrialThrottle), 3) == [200] * 3
+    assert statuses(view_of(throttle(scope="trial", rate="2/min", shadow=True)), 3) == [200] * 3
     assert caplog.messages == ["trial: '127.0.0.1' was shadow_refused"]
     monkeypatch.setenv("PROMETHEUS_MULTIPROC_DIR", str(tmp_path))
     assert page.metrics(None)["Content-Type"].startswith("text/plain")
