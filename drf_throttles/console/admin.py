@@ -38,7 +38,7 @@ class PagesAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
                 raise PermissionDenied
             return page(self.admin_site, request)
 
-        return path(route, self.admin_site.admin_view(with_notice(view)), name=f"{APP}_{name}")
+        return path(route, self.admin_site.admin_view(with_notice(self.admin_site, view)), name=f"{APP}_{name}")
 
     def get_model_perms(self, request: HttpRequest) -> dict[str, bool]:
         return {"add": False, "change": False, "delete": False, "view": may_view(request)}
@@ -62,6 +62,9 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     search_fields = ["target", "name", "reason"]
     ordering = ["-pk"]
     show_add_link = True  # without this, the unfold theme has no Add button
+
+    class Media:
+        css = {"all": [f"{APP}/console.css"]}
 
     @admin.display(ordering="target")
     def client(self, override: Override) -> str:
@@ -88,7 +91,7 @@ class OverrideAdmin(admin.ModelAdmin):  # type: ignore[type-arg]
     def get_urls(self) -> list[URLPattern]:
         patterns = super().get_urls()
         for pattern in patterns:
-            pattern.callback = with_notice(pattern.callback)
+            pattern.callback = with_notice(self.admin_site, pattern.callback)
         return patterns
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> tuple[Any, bool]:

@@ -23,7 +23,7 @@ from .overrides import BadInput
 from .questions import why_unmatched
 from .scopes import Scope, known_scopes, scope_named
 from .site import APP, client_url, may_change, page_of, render, warn_of
-from .standing import Standing, present_rates, sharers, standings
+from .standing import Standing, overrides_on_counters, present_rates, sharers, standings
 from .targets import Target, identity_target, user_target, users_by_key
 
 
@@ -77,12 +77,14 @@ def _contents(request: HttpRequest, client: Client, rate_error: str) -> dict[str
     stores = health.of_stores(scopes.values())
     warn_of(request, stores)
     in_force = search.overrides_for(typed, target, scope)
-    usage = [_usage(client, each, scopes[each.scope], in_force) for each in standings(target, scope)]
+    counted = standings(target, scope)
+    on_counters = overrides_on_counters(counted)
+    usage = [_usage(client, each, scopes[each.scope], on_counters + in_force) for each in counted]
     usage.sort(key=lambda row: (not any(limit.used for limit in row.standing.limits), bool(row.standing.problem)))
     found = {row.standing.scope: row.standing for row in usage}
     record = refusals.record_of(target, scope) if get_settings().TOP_CLIENTS else None
     return {
-        "overrides": [(override, is_own(override, target)) for override in in_force],
+        "overrides": [(each, False) for each in on_counters] + [(each, is_own(each, target)) for each in in_force],
         "usage": usage,
         "is_per_process": any(store.per_process for store in stores),
         "rate_fields": [
@@ -98,7 +100,8 @@ def _contents(request: HttpRequest, client: Client, rate_error: str) -> dict[str
 
 def _usage(client: Client, standing: Standing, scope: Scope, in_force: list[Override]) -> Usage:
     described = scope.described
-    is_blocked = any(each.action == Action.BLOCK.value and each.scope in ("", scope.name) for each in in_force)
+    blocks = [each for each in in_force if each.action == Action.BLOCK.value and each.scope in ("", scope.name)]
+    is_blocked = any(block.kind != Kind.USER or not scope.guards_login for block in blocks)
     gauges = [gauge_of(limit, described, is_blocked) for limit in standing.limits]
     return Usage(standing, gauges, shared_notes(described), sharers(client.target, scope, standing.counted_as))
 

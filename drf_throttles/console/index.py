@@ -92,7 +92,7 @@ class Index:
             if throttle.scope in self._digest_scopes and (not habits.counts_users or len(identity) > MAX_TARGET):
                 found += self._identities.get(digest(identity), ())
         if type(request) is ByName:
-            found += self._by_name(request.who, identity_in(key, throttle), habits)
+            found += self._by_name(request.who, identity_in(key, throttle), throttle)
         else:
             if self._users and (pk := getattr(getattr(request, "user", None), "pk", None)) is not None:
                 found += self._users.get(str(pk), ())
@@ -106,12 +106,14 @@ class Index:
                     claimed = [override for each in addresses if each for override in self.around(each)]
         return _winner(found, claimed, self._everyone, throttle) if found or claimed or self._everyone else None
 
-    def _by_name(self, who: Any, identity: str, habits: Habits) -> Sequence[Override]:
+    def _by_name(self, who: Any, identity: str, throttle: Throttle) -> Sequence[Override]:
         if hasattr(who, "is_authenticated"):
-            return self._users.get(str(who.pk), ())
+            # Whoever is logging in is not a user yet.
+            return () if throttle.drf_throttles_meter.guards_login else self._users.get(str(who.pk), ())
         if address := parse_address(who) or parse_address(identity.partition("/")[0]):
             return self.around(address)
-        return self._users.get(identity, ()) if habits.counts_users else ()
+        cls: type = type(throttle)
+        return self._users.get(identity, ()) if _habits(cls).counts_users else ()
 
 
 def claimed_addresses(meta: Mapping[str, object]) -> list[str]:

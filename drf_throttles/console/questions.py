@@ -13,12 +13,13 @@ from ..engine.rates import Rate
 from ..engine.rules import rates_of, rules_at
 from ..features.overrides import Action, override_clock
 from ..inspection.description import Description, rates_in_words
+from ..pipeline.identity import is_address
 from ..stores.base import digest
 from . import figures, layers
 from .index import claimed_addresses
 from .models import Kind, Override
 from .scopes import Scope, scope_named
-from .standing import overrides_on, present_rates, sharers, standings
+from .standing import overrides_on, overrides_on_counters, present_rates, sharers, standings
 from .targets import Target, identity_target, is_chain, users_by_key
 
 
@@ -41,6 +42,9 @@ def questions_about(new: Override, typed: str, request: HttpRequest) -> list[str
             "This covers you, and may keep you from logging in again. If it is the address of your proxy, it covers "
             "everyone. From a shell, `manage.py throttles lift` removes it."
         )
+    if new.action != Action.BLOCK.value:
+        winners = overrides_on_counters(standings(target, new.scope or None))
+        found += [f"This has no effect in {each.scope} while another holds: {each.in_full}" for each in winners]
     if scope and new.rate:
         found += dict.fromkeys(_lost_limits(target, scope, rates_of(new.rate)))
     return found
@@ -113,4 +117,17 @@ def why_unmatched(target: Target, action: Action, scope: Scope) -> str:
     if scope.counts_users and not is_chain(target.text) and not (scope.sees_users and users_by_key([target.text])):
         kinds = "“User” for a user's name, or " if scope.sees_users else ""
         return f"Scope {scope.name} counts nobody as “{target.text}”. Choose the kind {kinds}“Address or network”."
+    if (parts := scope.users_and_addresses) and not _is_made_of(target.text, parts):
+        return (
+            f"Scope {scope.name} counts by {' and '.join(parts)}, so nobody as “{target.text}”. "
+            "Choose the kind “User” or “Address or network”."
+        )
     return ""
+
+
+def _is_made_of(identity: str, parts: list[str]) -> bool:
+    """Whether it has a user's primary key or an address for each part of such a key."""
+    texts = identity.split(",")
+    return len(texts) == len(parts) and all(
+        is_address(text) or (part == "user" and users_by_key([text])) for part, text in zip(parts, texts, strict=True)
+    )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from hashlib import blake2b
+from itertools import takewhile
 from typing import NamedTuple
 
 from django.db import transaction
@@ -192,7 +193,15 @@ def _rows_of(target: Target, rows: QuerySet[Refusal]) -> Iterator[Refusal]:
         network = ipaddress.ip_network(target.text)
         if "/" not in target.text:
             return iter(rows.filter(Q(address=target.text) | Q(identity=target.text)))
-        return (
-            row for row in rows.exclude(address="").iterator() if ipaddress.ip_network(row.address).overlaps(network)
-        )
+        rows = rows.exclude(address="").filter(address__startswith=_common_start(network))
+        return (row for row in rows.iterator() if ipaddress.ip_network(row.address).overlaps(network))
     return rows.iterator()
+
+
+def _common_start(network: ipaddress.IPv4Network | ipaddress.IPv6Network) -> str:
+    """How every counted address that overlaps the network begins, so that a week's rows need not all be read."""
+    if network.version == 4:
+        return "".join(f"{part}." for part in network.network_address.packed[: min(network.prefixlen // 8, 3)])
+    whole = min(network.prefixlen, get_settings().IPV6_PREFIX, 112) // 16
+    groups = [group.lstrip("0") for group in network.network_address.exploded.split(":")[:whole]]
+    return "".join(f"{group}:" for group in takewhile(bool, groups))  # a zero may be written as "::"

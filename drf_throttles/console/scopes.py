@@ -12,6 +12,7 @@ from django.core.exceptions import ImproperlyConfigured
 from ..compat.built_in import overrides
 from ..engine.rates import parse_rates
 from ..engine.rules import has_calendar, rates_of, rules_of
+from ..features.key import Key
 from ..features.overrides import Override
 from ..inspection import routes
 from ..inspection.description import Description, describe
@@ -51,6 +52,13 @@ class Scope(NamedTuple):
     @property
     def counts_users(self) -> bool:
         return all(counts_users(type(throttle)) for throttle in self.throttles)
+
+    @property
+    def users_and_addresses(self) -> list[str]:
+        """The parts of its classes' `key`, where they all have the same and it has only "user" and "ip"."""
+        keys = {keyed.parts if (keyed := plan_of(each).feature(Key)) else () for each in self.throttles}
+        parts = [part.source for part in keys.pop()] if len(keys) == 1 else []
+        return parts if "ip" in parts and set(parts) <= {"user", "ip"} else []
 
     @property
     def keeps_secrets(self) -> bool:

@@ -12,6 +12,7 @@ from django.contrib import messages
 from django.contrib.admin import AdminSite
 from django.contrib.admin.models import LogEntry
 from django.contrib.contenttypes.models import ContentType
+from django.core.exceptions import ImproperlyConfigured
 from django.core.paginator import Page, Paginator
 from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
@@ -81,12 +82,15 @@ def warn_of(request: HttpRequest, stores: list[Health]) -> None:
             messages.error(request, f"The store {store.label} is down: {store.error}")
 
 
-def with_notice(view: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
-    """Say so on the page if the limits are switched off. A message has its place at the top under every theme."""
+def with_notice(site: AdminSite, view: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
+    """Say so if the limits are switched off or misconfigured. A message has its place at the top under every theme."""
 
     @wraps(view)
     def noticed(request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        response = view(request, *args, **kwargs)
+        try:
+            response = view(request, *args, **kwargs)
+        except ImproperlyConfigured as error:
+            response = render(site, request, "misconfigured", "A limit is misconfigured", error=error)
         if isinstance(response, TemplateResponse) and not get_settings().ENABLED:  # it has yet to be rendered
             messages.warning(request, SWITCHED_OFF)
         return response

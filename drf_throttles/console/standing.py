@@ -27,6 +27,7 @@ from .layers import blocks_on_accounts
 from .made_up import claims_of
 from .models import Kind, Override, database
 from .scopes import Scope, known_scopes
+from .tally import storable
 from .targets import Target, is_digest, login_names_of, networks_around, users_by_key
 
 STORE_DOWN = "The store is down."
@@ -42,6 +43,7 @@ class Standing(NamedTuple):
     limits: list[Decision]
     counted_as: str = ""  # where that is not the client itself, but its team, say
     problem: str = ""
+    identities: tuple[str, ...] = ()  # under which a made-up request was counted
 
 
 def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Standing]:
@@ -119,8 +121,16 @@ def _as_if_asking(scope: Scope, target: Target, user: Any, address: str | None, 
     for claim in claims if mode is RESET else ():
         reset_counters(claim)
     own = {target.text, address and counted_as(address, get_settings().IPV6_PREFIX)}
-    others = {identity for identity in map(shown_identity, claims) if identity not in own}
-    return Standing(scope.name, limits_in(claims), ", ".join(sorted(others)))
+    identities = tuple(sorted(set(map(shown_identity, claims))))
+    others = ", ".join(identity for identity in identities if identity not in own)
+    return Standing(scope.name, limits_in(claims), others, identities=identities)
+
+
+def overrides_on_counters(found: list[Standing]) -> list[Override]:
+    """Those that name what a user or an address is counted as, such as its team. They win over its own."""
+    places = {(standing.scope, storable(identity)) for standing in found for identity in standing.identities}
+    rows = Override.objects.using(database()).in_force().filter(kind=Kind.IDENTITY).order_by("pk")
+    return [row for row in rows.filter(target__in=[text for _, text in places]) if (row.scope, row.target) in places]
 
 
 def overrides_on(target: Target, scope: str | None) -> list[Override]:

@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from django.apps import AppConfig
 from django.http import HttpRequest
 
@@ -15,6 +17,13 @@ class LedgerConfig(AppConfig):
         from .client_section import section
 
         return section(request, text, scope)
+
+    def throttles_probe(self) -> tuple[str, Callable[[], object]]:
+        """For the console's list of stores: the ledger's label, and a function that raises while it is down."""
+        from .features import current_database
+
+        ledger = current_database()
+        return ledger.breaker.label, ledger.probe
 
     def ready(self) -> None:
         from django.core.checks import register

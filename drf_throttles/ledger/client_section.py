@@ -6,11 +6,14 @@ import uuid
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from django.db import DatabaseError
 from django.http import HttpRequest
 from django.template.loader import render_to_string
 from django.urls import NoReverseMatch, reverse
 
+from ..engine.errors import StoreUnavailable
 from .credits import credits_of
+from .features import current_database
 from .models import Usage, database
 from .naming import account_shown_as, counts_users, routed_quotas
 
@@ -32,6 +35,10 @@ def section(request: HttpRequest, text: str, scope: str | None) -> str:
     except NoReverseMatch:  # an admin site without the ledger
         return ""
     if not user.has_perm(f"{APP}.view_usage"):
+        return ""
+    try:
+        current_database().probe()  # which gives up in time, where the queries below would hang
+    except (StoreUnavailable, DatabaseError):  # the console says so at the top of the page
         return ""
     scopes = [scope] if scope else sorted({each.scope for each in routed_quotas() if each.scope})
     found = []

@@ -57,6 +57,10 @@ class Database:
             breaker.recovered()
         return result
 
+    def probe(self) -> None:
+        """Raises unless the ledger's tables can be read now."""
+        self.run(lambda: self.tables.credits(""), insist=True)
+
     def _wait_for(self, job: Callable[[], T], if_late: Callable[[T], object] | None) -> T:
         results: list[T] = []
         first = threading.Lock()  # taken by the job when it is done, or by the caller when it gives up

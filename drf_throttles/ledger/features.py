@@ -11,6 +11,7 @@ from django.apps import apps
 from django.core.exceptions import ImproperlyConfigured
 from django.core.signals import setting_changed
 
+from ..conf import get_settings
 from ..engine.algorithms.base import MAX_USED
 from ..engine.rates import Rate
 from ..engine.records import POLICY, check_cost
@@ -107,6 +108,10 @@ def _store(alias: str, timeout: float, cache_store: Store, is_waived: bool) -> L
 
 
 _database = cache(Database)
+
+
+def current_database() -> Database:
+    return _database(database(), get_settings().STORE_TIMEOUT)
 
 
 def _forget(setting: str, **kwargs: object) -> None:

@@ -48,11 +48,12 @@ def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:
         return _why(who, scope, span)
     if action == "lift":
         lifted = overrides.lift_as(history.COMMAND_LINE, who, scope, options["only"])
-        return Report(list(map(_as_json, lifted)), [f"Lifted: {old}" for old in lifted] or ["Nothing to lift."])
+        lines = [f"Lifted: {_plain(old)}" for old in lifted]
+        return Report(list(map(_as_json, lifted)), lines or ["Nothing to lift."])
     new = overrides.draft(_ACTIONS[action], who, scope, span, options["reason"] or "", *words)
     replaced = layers.put(new, history.COMMAND_LINE)
     warnings = [f"Replaced: {_plain(old.in_full)}" for old in replaced]
-    return Report(_as_json(new), [f"Saved: {new}, {new.end}"], warnings)
+    return Report(_as_json(new), [f"Saved: {_plain(new)}, {new.end}"], warnings)
 
 
 def _who(word: str, scope: str | None) -> object:

@@ -303,3 +303,7 @@ def test_another_app_adds_a_section_to_a_clients_page(operator, monkeypatch):
 
     monkeypatch.setattr(apps.get_app_config("api"), "throttles_client_section", section, raising=False)
     assert "<h2>Invoices of network 203.0.113.7</h2>" in operator.get(HEAVY).content.decode()
+
+
+def test_the_list_and_the_form_have_the_style_that_bare_themes_need(operator):
+    assert [operator.get(page).content.count(b"/console.css") for page in (LIST, f"{LIST}add/")] == [1, 1]
