@@ -14,6 +14,7 @@ from .rules import Quota
 from .spending import Receipt, Standing
 
 Line = tuple[Entry, Quota]
+CountInCache = Callable[[Entry], int | None]  # None while the cache is down
 
 
 class Outcome(NamedTuple):
@@ -30,7 +31,7 @@ class Booking:
         self._asks_for_room = mode is CHARGE and any(entry.need for entry, _ in lines)
         self.writes = mode is RESET or (mode in (CHARGE, REFUND) and any(entry.cost for entry, _ in lines))
 
-    def make(self, count_in_cache: Callable[[Entry], int], now: int) -> list[Answer]:
+    def make(self, count_in_cache: CountInCache, now: int) -> list[Answer]:
         """`count_in_cache` says where a period starts that has no row yet."""
         outcomes = self._run(self._in_one_statement) if self.writes and len(self._lines) == 1 else None
         outcomes = outcomes or self._in_steps(count_in_cache)
@@ -49,15 +50,16 @@ class Booking:
                 return [Outcome(after)]
         return []
 
-    def _in_steps(self, count_in_cache: Callable[[Entry], int]) -> list[Outcome]:
+    def _in_steps(self, count_in_cache: CountInCache) -> list[Outcome]:
         """Read first, so that a client whose quota is spent causes no write and takes no lock."""
         standings, unopened = [], []
         found = self._database.run(self._read, self._is_settling)
         for (entry, quota), (standing, has_row) in zip(self._lines, found, strict=True):
-            if not has_row:
-                used = count_in_cache(entry)
-                standing = standing._replace(used=used, from_plan=used)
-                unopened.append((quota, used))
+            if not has_row or standing.awaits_cache:
+                counted = count_in_cache(entry)
+                standing = spending.moved_in(standing, counted or 0)
+                if not has_row or counted is not None:
+                    unopened.append((quota, counted))
             standings.append(standing)
         all_fit = all(_fits(*line, each) for line, each in zip(self._lines, standings, strict=True))
         if not self.writes or (self._mode is CHARGE and not all_fit):
@@ -75,9 +77,9 @@ class Booking:
                 found.append((Standing(credits=credits), False))
         return found
 
-    def _in_transaction(self, unopened: Sequence[tuple[Quota, int]]) -> list[Outcome]:
-        for quota, used in unopened:
-            self._tables.open(quota, used)
+    def _in_transaction(self, unopened: Sequence[tuple[Quota, int | None]]) -> list[Outcome]:
+        for quota, counted in unopened:
+            self._tables.open(quota, counted)
         changes = self._tables.change([quota for _, quota in self._lines], self._step, sets_limit=self._asks_for_room)
         made = [(before, after) for before, after in changes if after is not None]
         if len(made) < len(changes):

@@ -33,7 +33,10 @@ def _checked(amount: object) -> int:
 def add_credits(account: Account, amount: object, reference: object) -> bool:
     """False if the account has had this reference before. It only inserts, so it locks nothing that a charge needs."""
     units = _checked(amount)
-    if reference == "":  # as from a missing field; every later grant like it would be dropped as a repeat
+    # Another object's text may differ each time, or be the same for every payment.
+    if isinstance(reference, bool) or not isinstance(reference, str | int | uuid.UUID | None):
+        raise ValueError(f"The reference must be text, a number or a UUID, not a {type(reference).__name__}.")
+    if not str(reference).strip():  # as from a missing field; every later grant like it would be dropped as a repeat
         raise ValueError("The reference is empty. Give None for a grant that has none.")
     key = uuid.uuid4().hex if reference is None else hex_digest(f"{account.key}:{reference}")
     row = Grant(key=key, account=account.key, scope=account.scope, identity=account.label, amount=units)

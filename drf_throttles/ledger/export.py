@@ -16,7 +16,7 @@ from .models import Usage, database, moment
 FIELDS = ("scope", "identity", "starts", "ends", "limit", "used", "from_credits", "overage", "waived")
 BATCH = 2000
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # and their full-width forms
 
 Row = list[str | int]
 

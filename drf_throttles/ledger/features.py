@@ -28,6 +28,7 @@ from .accounts import account_of
 from .connection import Database
 from .models import database
 from .rules import Quota
+from .served_anyway import ServedAnyway
 from .spending import Terms
 from .store import LedgerStore
 
@@ -159,4 +160,4 @@ class QuotaOverrides(Overrides):
 def with_ledger(features: tuple[type[Feature], ...]) -> tuple[type[Feature], ...]:
     """An ordinary class's features, as a QuotaThrottle needs them."""
     ours: dict[type[Feature], type[Feature]] = {ExemptNetworks: WaivingNetworks, Overrides: QuotaOverrides}
-    return Ledger, *(ours.get(feature, feature) for feature in features)
+    return Ledger, ServedAnyway, *(ours.get(feature, feature) for feature in features)

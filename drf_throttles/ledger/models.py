@@ -33,6 +33,7 @@ class Usage(models.Model):
     waived = models.BigIntegerField(default=0)
     from_plan = models.BigIntegerField("from the plan, since any reset", default=0)
     resets = models.IntegerField(default=0)
+    awaits_cache = models.BooleanField("the cache's earlier count is still to be added", default=False)
 
     class Meta:
         app_label = "drf_throttles_ledger"

@@ -29,17 +29,27 @@ def account_named(who: object, scope: str) -> Account:
     identity = getattr(who, "pk", who)
     if identity is None or identity == "":
         raise ValueError(f"Credits need a saved user or an identity, not {who!r}.")
-    if keyed := next(filter(None, (plan.feature(Key) for plan in plans)), None):
-        text = keyed.identity_named(identity)
-    elif address := parse_address(identity):
-        text = counted_as(address, get_settings().IPV6_PREFIX)
-    else:
-        text = str(identity)
+    # Classes of one scope may have different keys. Then the account that is in use decides, or else a key's.
+    is_user = hasattr(who, "is_authenticated")
+    keys = sorted((plan.feature(Key) for plan in plans), key=bool) or [None]
+    if is_user:  # never the account of whoever sends a user's primary key in a header
+        keys = keys[:1]
     # With no request to compare it with, text that a class picks for itself must be taken for a secret.
     may_be_secret = not plans or any(plan.has_own_identity or plan.keeps_secrets for plan in plans)
-    is_plain = hasattr(who, "is_authenticated") or is_address(text) or (text.isdigit() and len(text) < 8)
-    account = account_of(scope, text, digest(text) if may_be_secret and not is_plain else text)
-    return account._replace(label=_label_of(account.key) or account.label)
+    accounts = []
+    for text in dict.fromkeys(_counted_text(identity, keyed) for keyed in keys):
+        is_plain = is_user or is_address(text) or (text.isdigit() and len(text) < 8)
+        accounts.append(account := account_of(scope, text, digest(text) if may_be_secret and not is_plain else text))
+        if label := _label_of(account.key):
+            return account._replace(label=label)
+    return accounts[-1]
+
+
+def _counted_text(identity: object, keyed: Key | None) -> str:
+    if keyed:
+        return keyed.identity_named(identity)
+    address = parse_address(identity)
+    return counted_as(address, get_settings().IPV6_PREFIX) if address else str(identity)
 
 
 def account_shown_as(who: object, scope: str) -> Account:
@@ -89,5 +99,8 @@ def _declared_in(scope: str) -> list[type[SimpleRateThrottle]]:
 
 
 def routed_quotas() -> list[SimpleRateThrottle]:
-    ours = (each for route in routes.routes() for each in route.throttles() if isinstance(each, SimpleRateThrottle))
-    return [throttle for throttle in ours if throttle.drf_throttles_meter.is_durable]
+    return [throttle for route in routes.routes() for throttle in route.throttles() if is_quota(throttle)]
+
+
+def is_quota(throttle: object) -> bool:
+    return isinstance(throttle, SimpleRateThrottle) and throttle.drf_throttles_meter.is_durable

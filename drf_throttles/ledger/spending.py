@@ -25,6 +25,7 @@ class Standing(NamedTuple):
     overage: int = 0
     waived: int = 0
     resets: int = 0
+    awaits_cache: int = False  # the cache was down when the row was made, so its count is not in yet
     credits: int = 0
 
 
@@ -85,7 +86,12 @@ def refunded(standing: Standing, terms: Terms, receipt: Receipt, units: int, hel
 
 
 def reset(standing: Standing) -> Standing:
-    return standing._replace(from_plan=0, resets=standing.resets + 1)
+    return standing._replace(from_plan=0, resets=standing.resets + 1, awaits_cache=False)
+
+
+def moved_in(standing: Standing, counted: int) -> Standing:
+    """Add what the cache had counted."""
+    return _moved(standing, counted, 0, 0)._replace(awaits_cache=False)
 
 
 def _moved(standing: Standing, plan: int, credits: int, overage: int) -> Standing:

@@ -14,6 +14,7 @@ from ..engine.records import (
     POLICY,
     REFUND,
     RESET,
+    STORE,
     Answer,
     Entry,
     Group,
@@ -31,6 +32,8 @@ from .models import moment
 from .rules import quota_of
 
 logger = logging.getLogger("drf_throttles")
+
+UNRECORDED = -1  # the stamp of a charge that went to the log, since the database was down
 
 
 class LedgerStore(Store):
@@ -57,7 +60,8 @@ class LedgerStore(Store):
         answers: Answers = []
         for group, pace in zip(groups, paces, strict=True):
             lines = [(entry, quota) for entry in group.entries if (quota := quota_of(entry))]
-            is_held_back = mode is CHARGE and (is_refused or not admitted(pace))
+            asks_for_room = mode is CHARGE and any(entry.need for entry, _ in lines)  # a debt does not
+            is_held_back = asks_for_room and (is_refused or not admitted(pace))
             quotas = self._book(PEEK if is_held_back else mode, lines, now) if lines else []
             if mode is CHARGE and not admitted(quotas):
                 is_refused = is_refused or group.yields
@@ -86,7 +90,9 @@ class LedgerStore(Store):
             entry.name = quota.row_key
         booking, time = Booking(self._database, mode, lines), wall_clock() if now is None else now
         try:
-            return booking.make(partial(self._count_in_cache, mode, now), time)
+            # To refund a charge that may never have been made would give away other use.
+            if not any(entry.stamp == UNRECORDED for entry, _ in lines):
+                return booking.make(partial(self._count_in_cache, mode, now), time)
         except StoreUnavailable:
             if any(quota.on_error == "raise" for _, quota in lines):
                 raise
@@ -94,13 +100,17 @@ class LedgerStore(Store):
         refusing = [quota for entry, quota in lines if entry.need and quota.on_error == "deny"]
         if booking.writes and not refusing:
             _log_unrecorded(mode, lines)
+            return [Answer(entry, 0, 0, 0, time, UNRECORDED if mode is CHARGE else None, POLICY) for entry, _ in lines]
         wait = int(COOLDOWN * MICROS)
         return [uncounted(entry, time, wait if quota in refusing else 0, POLICY) for entry, quota in lines]
 
-    def _count_in_cache(self, mode: Mode, now: int | None, entry: Entry) -> int:
+    def _count_in_cache(self, mode: Mode, now: int | None, entry: Entry) -> int | None:
         """What the class counted in this period before it became a QuotaThrottle. A reset forgets that instead."""
-        group = Group([entry.asking(0, 0)], Policy("local"))
+        # A new entry, since a follow-up would keep the row's name, which the cache does not know.
+        group = Group([Entry(entry.key, entry.owner, entry.rule, 0, 0)], Policy("local"))
         ((answer,),) = self._cache.apply(RESET if mode is RESET else PEEK, [group], now)
+        if answer.source is not STORE:
+            return None
         return 0 if mode is RESET else answer.used
 
 

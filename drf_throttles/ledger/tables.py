@@ -19,7 +19,7 @@ _FIGURES = Standing._fields[:-1]  # the last is the credits, which come from the
 _CREDITS = "(SELECT COALESCE(SUM(amount - spent), 0) FROM {grants} WHERE account = %(account)s)"
 _STANDING = f"{', '.join(_FIGURES)}, {_CREDITS}"
 
-_HAS_ROOM = "from_plan + %(need)s <= %(limit)s"
+_HAS_ROOM = "from_plan + %(need)s <= %(limit)s AND NOT awaits_cache"
 _ONLY_PLAN_SPENT = "from_credits = 0 AND overage = 0 AND resets = %(resets)s AND from_plan + %(units)s >= 0"
 
 _READ = f"SELECT {_STANDING} FROM {{usage}} WHERE {{key}} = %(key)s"
@@ -83,13 +83,17 @@ class Tables:
         rows, _ = self._execute(_ADD.replace("{column}", column).replace("{condition}", condition), quota, values)
         return _standing(rows[0], quota) if rows else None
 
-    def open(self, quota: Quota, used: int) -> None:
-        """Give the period its row, unless another worker just has."""
+    def open(self, quota: Quota, counted: int | None) -> None:
+        """Give the period its row, and add what the cache had `counted`, if known. Of many workers, one does each."""
         account = quota.account
         row = Usage(key=quota.row_key, account=account.key, scope=account.scope, identity=account.label)
         row.starts, row.ends = moment(quota.start // MICROS), moment(quota.end // MICROS)
-        row.limit, row.used, row.from_plan = quota.limit, used, used
-        Usage.objects.using(self.alias).bulk_create([row], ignore_conflicts=True)
+        row.limit, row.awaits_cache = quota.limit, counted != 0
+        rows = Usage.objects.using(self.alias)
+        rows.bulk_create([row], ignore_conflicts=True)
+        if counted is not None:
+            waiting = rows.filter(key=row.key, awaits_cache=True)
+            waiting.update(used=F("used") + counted, from_plan=F("from_plan") + counted, awaits_cache=False)
 
     def change(
         self, quotas: Sequence[Quota], step: Callable[[int, Standing], Standing | None], sets_limit: bool

@@ -41,6 +41,10 @@ class Migration(migrations.Migration):
                 ("waived", models.BigIntegerField(default=0)),
                 ("from_plan", models.BigIntegerField(default=0, verbose_name="from the plan, since any reset")),
                 ("resets", models.IntegerField(default=0)),
+                (
+                    "awaits_cache",
+                    models.BooleanField(default=False, verbose_name="the cache's earlier count is still to be added"),
+                ),
             ],
             options={
                 "verbose_name_plural": "usage",
