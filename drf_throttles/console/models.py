@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from datetime import timezone as zones
@@ -57,6 +57,15 @@ class Kind(models.TextChoices):
 class Overrides(models.QuerySet["Override"]):
     def in_force(self) -> Overrides:
         return self.exclude(expires__lte=now())
+
+    def candidates_for(self, targets: Collection[str]) -> Overrides:
+        """Those with one of these targets, and perhaps more: the caller compares them exactly.
+
+        Only ASCII goes into the query, since MySQL and MariaDB fail on a letter that their character set lacks.
+        """
+        plain = [target for target in targets if target.isascii()]
+        found = models.Q(target__in=plain)
+        return self.filter(found if len(plain) == len(targets) else found | ~models.Q(kind=Kind.NETWORK))
 
     # These two send no signal, so they have every process read the whole table again.
     def update(self, **kwargs: Any) -> int:

@@ -62,7 +62,7 @@ def _rows(site: AdminSite, clients: list[figures.Heavy]) -> list[Row]:
     for client, target in zip(clients, targets_of(clients), strict=True):
         grouped.setdefault((target, client.scope if target.kind == Kind.IDENTITY else ""), []).append(client)
     blocks = Override.objects.using(database()).in_force().filter(action=Action.BLOCK.value)
-    blocked = set(blocks.filter(target__in=[each.text for each, _ in grouped]).values_list("kind", "target", "scope"))
+    blocked = set(blocks.candidates_for([each.text for each, _ in grouped]).values_list("kind", "target", "scope"))
     rows = []
     for (target, own_scope), parts in grouped.items():
         scopes = sorted({part.scope for part in parts})

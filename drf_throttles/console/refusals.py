@@ -72,8 +72,8 @@ class Notebook:
         # Asking for `request.user` would authenticate a request that is being refused.
         pk = getattr(getattr(request, "__dict__", {}).get("_user"), "pk", None)
         address = counted_address(getattr(request, "META", {}), get_settings())
-        names = (claim.scope or "", identity, "" if pk is None else pk, address or "")
-        subject = Subject(_now() // 60 * 60, cause, *(storable(str(name)) for name in names))
+        names = (_as_kept(str(name)) for name in (identity, "" if pk is None else pk, address or ""))
+        subject = Subject(_now() // 60 * 60, cause, storable(str(claim.scope or "")), *names)
         route = getattr(getattr(request, "resolver_match", None), "route", None)
         with self._lock:
             if subject not in self._notes and len(self._notes) >= NOTES:
@@ -93,6 +93,11 @@ class Notebook:
 
     def _leave_to_parent(self) -> None:
         self._notes = {}
+
+
+def _as_kept(name: str) -> str:
+    """One client's name that the database's character set lacks would lose everyone's refusals."""
+    return storable(name) if name.isascii() else digest(name)
 
 
 def _cause(claim: Claim, answer: Answer, outcome: str) -> str:
@@ -183,11 +188,11 @@ def record_of(target: Target, scope: str | None, seconds: int = KEPT) -> Record:
 def _rows_of(target: Target, rows: QuerySet[Refusal]) -> Iterator[Refusal]:
     """The database narrows them down, and Python has the last word, since MySQL and MariaDB ignore case."""
     if target.kind == Kind.USER:
-        accounts = login_names_of(target)
-        rows = rows.filter(Q(user=target.text) | Q(identity__in=[account for _, account in accounts]))
-        return (row for row in rows if row.user == target.text or (row.scope, row.identity) in accounts)
+        user, accounts = _as_kept(target.text), login_names_of(target)
+        rows = rows.filter(Q(user=user) | Q(identity__in=[account for _, account in accounts]))
+        return (row for row in rows if row.user == user or (row.scope, row.identity) in accounts)
     if target.kind == Kind.IDENTITY:
-        names = target.text, digest(target.text), *target.accounts  # a secret was kept as a digest
+        names = _as_kept(target.text), digest(target.text), *target.accounts  # a secret was kept as a digest
         return (row for row in rows.filter(identity__in=names) if row.identity in names)
     if target.kind == Kind.NETWORK:
         network = ipaddress.ip_network(target.text)

@@ -130,7 +130,7 @@ def overrides_on_counters(found: list[Standing]) -> list[Override]:
     """Those that name what a user or an address is counted as, such as its team. They win over its own."""
     places = {(standing.scope, storable(identity)) for standing in found for identity in standing.identities}
     rows = Override.objects.using(database()).in_force().filter(kind=Kind.IDENTITY).order_by("pk")
-    return [row for row in rows.filter(target__in=[text for _, text in places]) if (row.scope, row.target) in places]
+    return [row for row in rows.candidates_for([text for _, text in places]) if (row.scope, row.target) in places]
 
 
 def overrides_on(target: Target, scope: str | None) -> list[Override]:
@@ -142,7 +142,7 @@ def overrides_on(target: Target, scope: str | None) -> list[Override]:
         places += [(Kind.IDENTITY, name) for _, name in login_names_of(target)]
     places += [(row.kind, row.target) for row in blocks_on_accounts(target)]
     places.append((Kind.EVERYONE, ""))
-    rows = Override.objects.using(database()).in_force().filter(target__in=[text for _, text in places])
+    rows = Override.objects.using(database()).in_force().candidates_for([text for _, text in places])
     found = [row for row in rows if (row.kind, row.target) in places and (scope is None or row.scope in ("", scope))]
 
     def rank(row: Override) -> tuple[object, ...]:

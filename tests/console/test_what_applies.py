@@ -5,6 +5,7 @@ import re
 
 import pytest
 from django.contrib.auth.models import User
+from django.core.management import call_command
 from django.db import connections
 from django.test import Client
 
@@ -14,7 +15,7 @@ from drf_throttles.console.targets import network_target
 
 from ..conftest import database_alias
 from ..helpers import call, statuses, throttle, view_of
-from ..ledger.conftest import Router
+from ..ledger.conftest import Router, mariadb  # noqa: F401
 from .helpers import share
 from .test_elsewhere import guess  # noqa: F401
 from .test_one_line_limits import manage
@@ -121,3 +122,24 @@ def test_a_users_name_cannot_act_on_a_terminal():
     User.objects.create_user("eve\x1b[2J")
     for action in "block", "lift":
         assert "user eve [2J" in str(manage(action, "--user", "eve\x1b[2J"))
+
+
+class ConsoleRouter:
+    def db_for_write(self, model, **hints):
+        return "latin1" if model._meta.app_label == "drf_throttles_console" else None
+
+
+def test_a_name_that_mariadb_cannot_hold_loses_no_refusals(mariadb, operator, also_routed, settings, django_db_blocker):
+    view = also_routed(throttle(scope="team", rate="0/min", get_identity=lambda self, request, view: request.META["T"]))
+    settings.DATABASE_ROUTERS = [ConsoleRouter()]
+    with database_alias("latin1", mariadb.settings, django_db_blocker):
+        call_command("migrate", "drf_throttles_console", database="latin1", verbosity=0)
+        overrides.block("José", scope="team")
+        for name in "😀", "José", "jose":
+            call(view, T=name)
+        share()
+        text = text_of(operator.get(OVERVIEW))
+        assert ("😀 team" in text, "José blocked" in text, "jose blocked" in text) == (True, True, False)
+        for name, cause in ("😀", "limit"), ("José", "block"), ("jose", "limit"):
+            page = operator.get(CLIENT, {"kind": "identity", "target": name, "scope": "team"})
+            assert [(line.cause, line.refused) for line in page.context["refusals"]] == [(cause, 1)]
