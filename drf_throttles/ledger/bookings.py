@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from django.db import Error
+
 from ..engine.rates import MAX_COUNT
 from ..engine.records import CHARGE, NEVER, REFUND, RESET, Answer, Billed, Entry, Mode
+from ..stores.outages.classify import is_contention, is_outage
 from . import spending
 from .connection import Database
 from .rules import Quota
@@ -15,6 +19,8 @@ from .spending import Receipt, Standing
 
 Line = tuple[Entry, Quota]
 CountInCache = Callable[[Entry], int | None]  # None while the cache is down
+
+logger = logging.getLogger("drf_throttles")
 
 
 class Outcome(NamedTuple):
@@ -95,8 +101,18 @@ class Booking:
         return spending.charged(standing, quota.terms, entry.cost) if _fits(entry, quota, standing) else None
 
     def _run(self, job: Callable[[], list[Outcome]]) -> list[Outcome]:
-        is_refused_if_late = self._asks_for_room and any(quota.on_error != "allow" for _, quota in self._lines)
-        return self._database.run(job, self._is_settling, self._undo if is_refused_if_late else None)
+        if self._asks_for_room and any(quota.on_error != "allow" for _, quota in self._lines):
+            return self._database.run(partial(self._logging_doubt, job), if_late=self._undo)
+        return self._database.run(job, self._is_settling)
+
+    def _logging_doubt(self, job: Callable[[], list[Outcome]]) -> list[Outcome]:
+        """If the connection breaks during a charge, its request gets the 503 though the charge may stand."""
+        try:
+            return job()
+        except Error as error:
+            for entry, quota in self._lines if is_outage(error) and not is_contention(error) else ():
+                logger.error("The ledger may have kept a refused charge of %s for %s.", entry.cost, quota.in_words)
+            raise
 
     @property
     def _is_settling(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ..engine.algorithms import Rule
 from ..engine.records import MICROS, Entry
 from .accounts import Account
+from .models import moment
 from .spending import Receipt, Terms
 
 
@@ -27,6 +28,12 @@ class Quota(Rule):
     @property
     def end(self) -> int:
         return self.start + self.period
+
+    @property
+    def in_words(self) -> str:
+        """Which row this is, for the log."""
+        start, end = (moment(time // MICROS).isoformat() for time in (self.start, self.end))
+        return f"{self.account.label} in scope {self.account.scope}, in the period from {start} to {end}"
 
     def __reduce__(self) -> tuple[object, ...]:
         # A pickled `Decision` holds nothing that names the client.

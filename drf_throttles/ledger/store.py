@@ -28,7 +28,6 @@ from ..stores.base import Answers, NullStore, Store, wall_clock
 from ..stores.outages.breaker import COOLDOWN
 from .bookings import Booking, Line
 from .connection import Database
-from .models import moment
 from .rules import quota_of
 
 logger = logging.getLogger("drf_throttles")
@@ -118,11 +117,5 @@ def _log_unrecorded(mode: Mode, lines: Sequence[Line]) -> None:
     """A write that timed out may yet go through, and is not sent again."""
     for entry, quota in lines:
         what = "a reset" if mode is RESET else f"a {mode.name.lower()} of {entry.cost}"
-        logger.error(
-            "The ledger is down, and may not have recorded %s for %s in scope %s, in the period from %s to %s.",
-            f"{what}, waived," if quota.terms.is_waived else what,
-            quota.account.label,
-            quota.account.scope,
-            moment(quota.start // MICROS).isoformat(),
-            moment(quota.end // MICROS).isoformat(),
-        )
+        waived = ", waived," if quota.terms.is_waived else ""
+        logger.error("The ledger is down, and may not have recorded %s%s for %s.", what, waived, quota.in_words)

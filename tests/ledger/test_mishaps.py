@@ -5,7 +5,9 @@ from contextlib import ExitStack
 from datetime import timedelta
 
 import pytest
-from django.db import connections
+from django.contrib.auth.models import Group
+from django.db import OperationalError, connections
+from django.db.backends.utils import CursorWrapper
 from django.http import StreamingHttpResponse
 from django.test import RequestFactory
 from django.urls import path
@@ -16,6 +18,7 @@ from drf_throttles.ledger.export import as_csv
 from drf_throttles.ledger.quotas import balance, grant
 from drf_throttles.middleware import ThrottleMiddleware
 from drf_throttles.stores.outages import breaker
+from drf_throttles.views import UsageView
 
 from ..helpers import call, throttle, user, view_of
 from ..servers import until
@@ -137,6 +140,37 @@ def test_the_log_of_an_outage_adds_up_to_the_final_cost(books, caplog):
         1,
         1,
     ]
+
+
+def test_a_charge_whose_answer_is_lost_is_logged_and_not_sent_again(books, monkeypatch, caplog):
+    view, execute = view_of(quota()), CursorWrapper._execute
+
+    def lose_the_answer(self, sql, *args):
+        result = execute(self, sql, *args)
+        if sql.startswith("UPDATE"):
+            raise OperationalError("the connection is lost")
+        return result
+
+    spend(view)
+    monkeypatch.setattr(CursorWrapper, "_execute", lose_the_answer)
+    assert spend(view, 3).status_code == 503
+    assert (caplog.text.count("may have kept a refused charge of 3 for 1 in"), figures()) == (1, [(4, 0, 0, 0)])
+
+
+def test_the_usage_view_while_the_database_is_down(books, monkeypatch):
+    def fail(*args):
+        raise OperationalError("the connection is lost")
+
+    monkeypatch.setattr(CursorWrapper, "_execute", fail)
+    assert spend(UsageView.as_view(throttles=[quota()])).status_code == 503
+
+
+def test_an_organisation_is_one_client_however_it_is_given(db):
+    team = Group.objects.create(name="Acme")
+    grant(team, 5, scope="teams")
+    for identity in team, team.pk:
+        assert spend(view_of(quota(scope="teams", get_identity=lambda *_, it=identity: it)), 7).status_code == 200
+    assert figures() == [(14, 4, 0, 0)]
 
 
 def test_credits_reach_their_client_where_a_scope_has_two_keys(db):
