@@ -208,6 +208,8 @@ def cache_key(cls: type[SimpleRateThrottle], self: Any, request: Request, view: 
         identity = self.get_identity(request, view)
     if identity is EXEMPTED:
         return None
+    if self.drf_throttles_meter.is_durable:  # as `grant` names a model instance. Its text may change, or be shared
+        identity = getattr(identity, "pk", identity)
     if identity is None:
         identity = self.get_ident(request)
     address = self.drf_throttles_address

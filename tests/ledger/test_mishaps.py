@@ -167,9 +167,9 @@ def test_the_usage_view_while_the_database_is_down(books, monkeypatch):
 
 def test_an_organisation_is_one_client_however_it_is_given(db):
     team = Group.objects.create(name="Acme")
+    classes = [quota(scope="teams", get_identity=lambda *_, it=identity: it) for identity in (team, team.pk)]
     grant(team, 5, scope="teams")
-    for identity in team, team.pk:
-        assert spend(view_of(quota(scope="teams", get_identity=lambda *_, it=identity: it)), 7).status_code == 200
+    assert [spend(view_of(cls), 7).status_code for cls in classes] == [200, 200]
     assert figures() == [(14, 4, 0, 0)]
 
 
