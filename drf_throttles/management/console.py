@@ -26,7 +26,7 @@ _TAKES = {
     "top": ("span",),
     "why": ("user", "span"),
 }
-_FLAGS = {"user": "--user", "span": "--for", "reason": "--reason", "only": "--only"}
+_FLAGS = {"span": "--for", **{name: f"--{name}" for name in ("user", "reason", "only", "since", "until", "reference")}}
 
 
 def report(action: str, words: list[str], options: Mapping[str, Any]) -> Report:

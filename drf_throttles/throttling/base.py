@@ -93,7 +93,7 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
         headers: The styles of quota header to send, or False for none. By default, the HEADERS setting.
         on_store_error: "local", "allow", "deny" or "raise". By default, the ON_STORE_ERROR setting.
         shadow: If true, count and report, but refuse nothing and send no headers.
-        ban_for: Seconds for which to refuse a client that exceeds the limit.
+        ban_for: Seconds for which to refuse a client that exceeds the limit, or a list for bans that grow.
         alert_at: Shares of the limit, such as `[0.8]`, at which to send `threshold_reached`.
         counted_statuses: Refund a request unless its status is one of these. It needs the middleware.
         before_auth: If true, run before authentication, with every request anonymous. It needs the middleware.

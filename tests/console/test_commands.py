@@ -87,6 +87,8 @@ def test_top(alice):
         ("overrides 192.0.2.1", "Usage"),
         ("top --scope usr", "has the scope"),
         ("top --for 2d", "24 hours"),
+        ("why 192.0.2.1 --since 2026-03-01", "takes no --since"),
+        ("block 192.0.2.1 --until 2026-03-01", "takes no --until"),
     ],
 )
 def test_mistakes_are_explained(alice, line, message):
