@@ -42,7 +42,6 @@ class OwnSuccess(Feature):
                 history.prepaid = False
                 give_back(claim)
             claim.notes[OwnSuccess] = history.debts.copy()
-            history.forget()
 
     def on_final(self, claim: Claim) -> None:
         """Where the request's own charge has been given back, so is the debt that the method added."""

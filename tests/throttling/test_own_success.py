@@ -235,3 +235,12 @@ def test_a_class_that_counts_by_itself_in_a_store_of_its_own(lib):
 
     cls = throttle(lib.UserRateThrottle, rate="1/min", cache=Shelf(), allow_request=allow_request)
     assert statuses(view_of(cls), 2) == [200, 429]
+
+
+def test_the_wait_after_its_own_refusal_goes_by_the_list_as_it_left_it(lib, clock):
+    def refuses(self):
+        self.history.insert(0, self.now)
+        return False
+
+    view = view_of(throttle(lib.UserRateThrottle, rate="2/min", timer=clock, throttle_success=refuses))
+    assert [call(view)["Retry-After"] for _ in range(3)] == ["30"] * 3
