@@ -149,7 +149,7 @@ class SimpleRateThrottle(ThrottleWithOptions, BaseThrottle, drf_throttles_built_
             return super().wait() if hasattr(self, "history") else None
         answer = closest_of(claim.answers)
         rule = answer.entry.rule
-        if not answer.retry and claim.plan.feature(OwnSuccess) and history_of(claim).shown is not None:
+        if not answer.retry and claim.plan.feature(OwnSuccess) is not None and history_of(claim).shown is not None:
             return super().wait()  # which goes by the list as an own `throttle_success` left it, saved or not
         if not answer.retry:  # as in DRF: the pace at which what is left would last
             return (answer.reset or rule.period) / MICROS / (answer.remaining + 1)
