@@ -21,8 +21,10 @@ IN_PLAN, IN_OVERAGE = "1000000000/calendar month", "0/calendar month"
 
 FILL = f"""
 INSERT INTO drf_throttles_ledger_usage
-    (key, account, scope, identity, starts, ends, "limit", used, from_credits, overage, waived, from_plan, resets)
-SELECT lpad(to_hex(n), 32, '0') || ':0:0', lpad(to_hex(n), 32, '0'), 'quota', n, now(), now(), 1000, 1, 0, 0, 0, 1, 0
+    (key, account, scope, identity, starts, ends, "limit", used, from_credits, overage, waived, from_plan, resets,
+     awaits_cache)
+SELECT lpad(to_hex(n), 32, '0') || ':0:0', lpad(to_hex(n), 32, '0'), 'quota', n, now(), now(), 1000, 1, 0, 0, 0, 1, 0,
+    false
 FROM generate_series(1, {MANY}) n
 """
 
