@@ -35,6 +35,8 @@ class MariaDB(servers.Server):
         self.program, install = servers.program("mariadbd"), servers.program("mariadb-install-db")
         super().__init__()
         self.options = ["--no-defaults", f"--datadir={self.folder / 'data'}", "--innodb-log-file-size=4M"]
+        # A starting server deletes the temporary tables in its tmpdir, so two must not share one.
+        self.options.append(f"--tmpdir={self.folder}")
         self.options += ["--user=root"] * (os.geteuid() == 0)
         subprocess.run([install, *self.options, "--skip-test-db"], check=True, capture_output=True)
         grants = "CREATE USER IF NOT EXISTS test IDENTIFIED BY 'hunter2';\nGRANT ALL ON app.* TO test;\n"

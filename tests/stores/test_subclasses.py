@@ -185,7 +185,9 @@ def test_python_binary_memcached_with_its_server_killed(use_store, monkeypatch, 
 
 @pytest.mark.parametrize("kind", ["pymemcache", "pylibmc", "binary"])
 @pytest.mark.parametrize(("rate", "days"), [("1/calendar year from {}", 364), ("1/45d", 44), ("1/10 years", 3649)])
-def test_a_counter_lives_on_memcached_beyond_30_days(use_store, kind, rate, days):
+def test_a_counter_lives_on_memcached_beyond_30_days(request, use_store, kind, rate, days):
+    if kind == "pylibmc":
+        request.getfixturevalue("pylibmc_server")  # skips where the driver is missing
     with servers.Memcached() as server:
         backend = {"pymemcache": "PyMemcacheCache", "pylibmc": "PyLibMCCache"}.get(kind)
         use_store(setups.cache(f"{BUILT_IN}memcached.{backend}" if backend else BINARY, server.location))
