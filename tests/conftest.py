@@ -3,6 +3,7 @@ import importlib.util
 import sys
 import uuid
 from contextlib import contextmanager
+from weakref import WeakSet
 
 import hypothesis
 import pytest
@@ -11,9 +12,10 @@ from django.core.cache import cache, close_caches
 from django.core.management import call_command
 from django.core.signals import request_finished
 from django.db import connections
+from rest_framework.throttling import BaseThrottle
 
 from drf_throttles.conf import get_settings
-from drf_throttles.inspection.routes import store_of
+from drf_throttles.inspection import operations, routes
 from drf_throttles.limiter.sandbox import sandbox
 from drf_throttles.stores.redis.urls import store_for_url
 from drf_throttles.throttling import SimpleRateThrottle
@@ -71,6 +73,32 @@ def _clean_slate():
     if valkey := sys.modules.get("django_valkey.base"):
         request_finished.disconnect(getattr(valkey, "close_async_caches", close_caches))
         request_finished.connect(close_caches)
+
+
+LEFT_OVER = WeakSet()
+
+
+@pytest.fixture(autouse=True)
+def _hide_earlier_tests_classes(monkeypatch):
+    """The console and the checks look at every class that is alive, and a test's own outlive it for a while."""
+
+    def alive():
+        return set(subclasses(BaseThrottle))
+
+    def subclasses(cls):
+        for subclass in cls.__subclasses__():
+            if subclass not in LEFT_OVER:
+                yield subclass
+            yield from subclasses(subclass)
+
+    for module in routes, operations:
+        monkeypatch.setattr(module, "subclasses", subclasses)
+    before, modules = alive(), set(sys.modules)
+    yield
+    # A module that the test happened to import first keeps its classes for all tests.
+    imported = [getattr(sys.modules[name], "__dict__", {}) for name in set(sys.modules) - modules]
+    kept = {id(value) for names in imported for value in names.values()}
+    LEFT_OVER.update(cls for cls in alive() - before if id(cls) not in kept)
 
 
 @pytest.fixture(autouse=True)
@@ -221,7 +249,7 @@ def use_store(request, settings):
         # A loaded machine is not an outage, so fail loudly rather than fall back.
         strict = {"STORE_TIMEOUT": 20, "ON_STORE_ERROR": "raise"}
         settings.DRF_THROTTLES = {**strict, **config.get("DRF_THROTTLES", {}), **options}
-        return store_of(object.__new__(SimpleRateThrottle))
+        return routes.store_of(object.__new__(SimpleRateThrottle))
 
     return use
 

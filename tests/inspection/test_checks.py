@@ -1,4 +1,3 @@
-import gc
 from functools import cached_property
 
 import pytest
@@ -26,11 +25,6 @@ def run(deploy=False):
     messages = checks.run_checks(tags=["drf_throttles"], include_deployment_checks=deploy)
     assert all(message.hint for message in messages)
     return {message.id.removeprefix("drf_throttles."): message.msg for message in messages}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _forget_other_tests_classes():
-    gc.collect()
 
 
 def test_the_test_project_is_clean():
