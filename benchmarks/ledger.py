@@ -3,6 +3,7 @@
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from statistics import median
 
@@ -15,7 +16,7 @@ from tests.servers import Postgres
 
 from .common import LOCMEM, added, in_rounds, serve, spread, table, throttle, timed, user, view_with
 
-ROUNDS, CALLS, MANY = 21, 20, 1_000_000
+ROUNDS, CALLS, MANY = 41, 20, 1_000_000
 PROCESSES, SECONDS = 4, 3
 IN_PLAN, IN_OVERAGE = "1000000000/calendar month", "0/calendar month"
 
@@ -64,16 +65,46 @@ def bare_update():
         cursor.execute("UPDATE bare SET used = used + 1 WHERE id = %s", [1])
 
 
+def bare_view():
+    from rest_framework.throttling import BaseThrottle
+
+    return view_with(throttle(BaseThrottle, allow_request=lambda *_: bare_update() or True))
+
+
+def ledger_statement():
+    """The statement of a charge inside the plan, as a function that runs it on this thread's connection."""
+    from drf_throttles.ledger.features import current_database
+    from drf_throttles.pipeline.records import exchange_of
+
+    response, _ = serve(quota_view(IN_PLAN), user("statement"))
+    (claim,) = exchange_of(response.renderer_context["request"]).claims
+    tables, quota = current_database().tables, claim.entries[0].rule
+
+    def charge():
+        assert tables.charge_in_plan(quota, 1, 1)
+
+    return charge
+
+
 def one_charge(rows):
-    views = {"none": view_with(), "plan": quota_view(IN_PLAN), "overage": quota_view(IN_OVERAGE)}
+    views = {"none": view_with(), "bare": bare_view(), "plan": quota_view(IN_PLAN), "overage": quota_view(IN_OVERAGE)}
     cases = {
         name: lambda view=view, pk=name: sum(request_time(view, user(pk)) for _ in range(CALLS)) / CALLS
         for name, view in views.items()
     }
-    times = in_rounds(ROUNDS, {**cases, "bare": lambda: timed(bare_update, [()] * CALLS)})
-    plan, overage = (added(times[name], times["none"]) for name in ("plan", "overage"))
-    ratios = [ours / bare for ours, bare in zip(plan, times["bare"], strict=True)]
-    return [rows, f"{median(times['bare']):.0f}", f"{median(plan):.0f}", spread(ratios, 2), f"{median(overage):.0f}"]
+    for name, statement in ("bare alone", bare_update), ("plan alone", ledger_statement()):
+        cases[name] = partial(timed, statement, [()] * CALLS)
+    times = in_rounds(ROUNDS, cases)
+    bare, plan, overage = (added(times[name], times["none"]) for name in ("bare", "plan", "overage"))
+    return [
+        [rows, "The statement alone", *compared(times["bare alone"], times["plan alone"]), ""],
+        [rows, "Added to a request", *compared(bare, plan), f"{median(overage):.0f}"],
+    ]
+
+
+def compared(bare, ours):
+    ratios = [own / other for own, other in zip(ours, bare, strict=True)]
+    return f"{median(bare):.0f}", f"{median(ours):.0f}", spread(ratios, 2)
 
 
 def charges_a_second(rate):
@@ -92,13 +123,13 @@ def report():
         call_command("migrate", verbosity=0)
         with connection.cursor() as cursor:
             cursor.execute("CREATE TABLE bare (id int PRIMARY KEY, used bigint); INSERT INTO bare VALUES (1, 0)")
-            rows = [one_charge("2")]
+            rows = one_charge("3")
             for statement in FILL, "ANALYZE", "CHECKPOINT":
                 cursor.execute(statement)
-            rows.append(one_charge(f"{MANY:,}"))
+            rows += one_charge(f"{MANY:,}")
         with ProcessPoolExecutor(PROCESSES, get_context("spawn"), set_up, [server.settings]) as pool:
             plan, overage = (sum(pool.map(charges_a_second, [rate] * PROCESSES)) for rate in (IN_PLAN, IN_OVERAGE))
-    head = ["Rows", "Bare `UPDATE`, µs", "Inside the plan, µs", "Times the bare `UPDATE`", "In overage, µs"]
+    head = ["Rows", "Timed", "Bare `UPDATE`, µs", "Inside the plan, µs", "Times the bare `UPDATE`", "In overage, µs"]
     return (
         f"{table(head, rows)}\n\nFrom {PROCESSES} processes on {os.cpu_count()} cores, one customer made "
         f"{plan:,.0f} charges a second inside the plan, and {overage:,.0f} in overage."

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from django.db import Error, connections, transaction
@@ -50,8 +50,7 @@ class Tables:
 
     def read(self, quota: Quota) -> Standing | None:
         """None if the period has no row yet."""
-        rows, _ = self._execute(_READ, quota)
-        return _standing(rows[0], quota) if rows else None
+        return self._fetch(_READ, quota)
 
     def credits(self, account: str) -> int:
         grants = Grant.objects.using(self.alias).filter(account=account)
@@ -70,7 +69,8 @@ class Tables:
 
     def _add(self, quota: Quota, column: str, condition: str, values: dict[str, Any]) -> Standing | None:
         if self._is_mysql and column == "from_plan":
-            _, number = self._execute(_ADD_ON_MYSQL.replace("{condition}", condition), quota, values)
+            with self._executed(_ADD_ON_MYSQL.replace("{condition}", condition), quota, values) as cursor:
+                number = (cursor.lastrowid or 0) if cursor.rowcount else None
             if number is None:
                 return None
             used, has_credits = divmod(number, 2)
@@ -80,8 +80,7 @@ class Tables:
             return Standing(used, used)
         if self._is_mysql or not self._has_returning:
             return None
-        rows, _ = self._execute(_ADD.replace("{column}", column).replace("{condition}", condition), quota, values)
-        return _standing(rows[0], quota) if rows else None
+        return self._fetch(_ADD.replace("{column}", column).replace("{condition}", condition), quota, values)
 
     def open(self, quota: Quota, counted: int | None) -> None:
         """Give the period its row, and add what the cache had `counted`, if known. Of many workers, one does each."""
@@ -140,19 +139,21 @@ class Tables:
         if units > 0:
             raise Conflict
 
-    def _execute(self, sql: str, quota: Quota, values: dict[str, Any] | None = None) -> tuple[list[Any], int | None]:
-        """The rows, and from MySQL the number of an UPDATE that changed one."""
+    def _fetch(self, sql: str, quota: Quota, values: dict[str, Any] | None = None) -> Standing | None:
+        """What the statement returns of the row; None if it found none."""
+        with self._executed(sql, quota, values) as cursor:
+            rows = cursor.fetchall()
+        if not rows:
+            return None
+        standing = Standing(*map(int, rows[0]))  # a sum comes as a Decimal
+        return standing if quota.terms.is_longest else standing._replace(credits=0)
+
+    @contextmanager
+    def _executed(self, sql: str, quota: Quota, values: dict[str, Any] | None) -> Iterator[Any]:
         connection = connections[self.alias]
         params = {"key": quota.row_key, "account": quota.account.key, "limit": quota.limit, **(values or {})}
         # An error must not break a transaction of the caller's, as on SQLite.
         savepoint = transaction.atomic(self.alias) if values and connection.in_atomic_block else nullcontext()
         with savepoint, connection.cursor() as cursor:
             cursor.execute(sql.format_map(self._names), params)
-            if cursor.description:
-                return cursor.fetchall(), None
-            return [], (cursor.lastrowid or 0) if cursor.rowcount else None
-
-
-def _standing(row: Sequence[Any], quota: Quota) -> Standing:
-    standing = Standing(*map(int, row))  # a sum comes as a Decimal
-    return standing if quota.terms.is_longest else standing._replace(credits=0)
+            yield cursor

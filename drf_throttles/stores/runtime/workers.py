@@ -7,8 +7,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextlib import AbstractContextManager
+from concurrent import futures
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar
 
 from ...engine.errors import StoreUnavailable
@@ -64,7 +65,9 @@ class Workers:
         tick, silent = timeout / TICKS, 0.0
         for _ in range(MAX_TIMEOUTS * TICKS):
             started, progress = time.monotonic(), self._progress
-            if wait([future], tick).done:
+            with suppress(futures.TimeoutError):
+                future.exception(tick)  # only waits. `result(tick)` would not tell the job's own TimeoutError from ours
+            if future.done():
                 return future.result()
             # Whatever kept this thread waiting for the GIL kept the worker waiting too.
             late = time.monotonic() - started > 2 * tick + 0.01
