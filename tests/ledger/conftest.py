@@ -9,6 +9,7 @@ from drf_throttles.testing import freeze_clock
 from ..conftest import database_alias
 from ..helpers import MIDNIGHT
 from ..stores.test_databases import MariaDB, pymysql
+from .helpers import quota
 
 
 class Router:
@@ -38,6 +39,12 @@ def books(request, settings, tmp_path, django_db_blocker):
         Usage.objects.all().delete()
         Grant.objects.all().delete()
         yield server
+
+
+@pytest.fixture(autouse=True)
+def declared_quota():
+    """`grant` and `balance` know a scope only while one of the project's classes has it."""
+    return quota()
 
 
 @pytest.fixture
