@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -12,8 +11,9 @@ from rest_framework.exceptions import APIException
 from ..engine.records import CHARGE, PEEK
 from .claim import make_claim
 from .decide import decide
-from .followers import prepared, take_over_turn, with_followers
+from .followers import take_over_turn, twins_of_listed, with_followers
 from .headers import publish
+from .held_back import charge_if_served
 from .plan import plan_of
 from .records import WHOLE_REQUEST, Claim, Exchange, Turn, exchange_of
 from .refusals import REFUSALS
@@ -44,6 +44,8 @@ def check(throttle: Checked, request: Any, view: Any) -> bool:
         raise
     if not allowed:
         _give_back_members(turn)
+    elif turn.claims and turn.claims[0].all_or_none is WHOLE_REQUEST:
+        charge_if_served(turn.claims)
     if turn.is_last:
         _finish(exchange, view)
     return allowed
@@ -116,7 +118,7 @@ def check_all(throttles: Sequence[Any], request: Any, view: Any) -> list[float |
     decided_up_to = 0
     try:
         for place, throttle in enumerate(throttles):
-            if place >= decided_up_to and (twins := _twins_of_ours(throttles[place:], request, view)):
+            if place >= decided_up_to and (twins := twins_of_listed(throttles[place:], request, view)):
                 exchange.waiting += claim_and_decide(twins, request, view, exchange)
                 decided_up_to = place + len(twins)
             if not throttle.allow_request(request, view):
@@ -127,25 +129,6 @@ def check_all(throttles: Sequence[Any], request: Any, view: Any) -> list[float |
     if waits:
         give_back_refused(exchange, view)
     return waits
-
-
-def _twins_of_ours(throttles: Sequence[Any], request: Any, view: Any) -> list[Checked]:
-    """Copies of the throttles at the start of the list that go straight to `check`."""
-    twins = []
-    for throttle in throttles:
-        twin = prepared(copy(throttle), request, view) if goes_straight_to_check(throttle) else None
-        if twin is None:
-            break
-        twins.append(twin)
-    return twins
-
-
-def goes_straight_to_check(throttle: object) -> bool:
-    if not isinstance(throttle, Checked) or not throttle.drf_throttles_has_our_check() or throttle.__slots__:
-        return False
-    # Its `__init__` may have replaced the method on the instance.
-    ours: Any = throttle
-    return getattr(ours.allow_request, "__func__", None) is type(ours).allow_request
 
 
 def look(claim: Claim) -> None:

@@ -7,6 +7,8 @@ instance, a twin, of each class that follows it. When DRF asks the real instance
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 from rest_framework import throttling as drf
@@ -34,7 +36,7 @@ def with_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
         return throttles
     if _can_share_a_call(type(throttle)):
         for cls in classes[place + 1 :]:
-            twin = prepared(cls(), request, view) if _can_share_a_call(cls) else None
+            twin = _prepared(cls(), request, view) if _can_share_a_call(cls) else None
             if twin is None:
                 break
             throttles.append(twin)
@@ -63,7 +65,26 @@ def _can_share_a_call(cls: Any) -> bool:
     )
 
 
-def prepared(twin: Checked, request: Any, view: Any) -> Checked | None:
+def twins_of_listed(throttles: Sequence[Any], request: Any, view: Any) -> list[Checked]:
+    """Where the loop is ours: copies of the instances at the start of the list that go straight to `check`."""
+    twins = []
+    for throttle in throttles:
+        twin = _prepared(copy(throttle), request, view) if goes_straight_to_check(throttle) else None
+        if twin is None:
+            break
+        twins.append(twin)
+    return twins
+
+
+def goes_straight_to_check(throttle: object) -> bool:
+    if not isinstance(throttle, Checked) or not throttle.drf_throttles_has_our_check() or throttle.__slots__:
+        return False
+    # Its `__init__` may have replaced the method on the instance.
+    ours: Any = throttle
+    return getattr(ours.allow_request, "__func__", None) is type(ours).allow_request
+
+
+def _prepared(twin: Checked, request: Any, view: Any) -> Checked | None:
     try:
         twin.drf_throttles_prepare(request, view)
     except Exception:  # the real instance is then asked by itself, and raises this in its turn

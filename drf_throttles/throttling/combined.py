@@ -16,7 +16,8 @@ from ..features.before_auth import is_early
 from ..features.key import format_for_key
 from ..features.registry import ATTRIBUTES
 from ..features.view_options import apply_view_options
-from ..pipeline.check import break_off, check, check_all, goes_straight_to_check
+from ..pipeline.check import break_off, check, check_all
+from ..pipeline.followers import goes_straight_to_check
 from ..pipeline.headers import publish
 from ..pipeline.plan import plan_of
 from ..pipeline.records import REFUSED, Claim, claim_of, exchange_of

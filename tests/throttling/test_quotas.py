@@ -234,6 +234,46 @@ def test_a_request_that_is_served_after_all_still_costs_it(name):
     assert statuses(view_of(soft, quota), 6) == [200] * 5 + [429]
 
 
+def asks_only_the_first(self, request):
+    self.format_kwarg = None
+    if not self.get_throttles()[0].allow_request(request, self):
+        self.throttled(request, 1)
+
+
+def raises_the_second_rate(self, request):
+    self.format_kwarg = None
+    first, second = self.get_throttles()
+    second.rate, (second.num_requests, second.duration) = "99/min", (99, 60)
+    if not (first.allow_request(request, self) and second.allow_request(request, self)):
+        self.throttled(request, 1)
+
+
+@pytest.mark.parametrize("store", ["locmem", "redis"])
+@pytest.mark.parametrize(("rate", "all_or_nothing"), [("3/calendar month", False), ("3/hour", True)])
+@pytest.mark.parametrize(
+    ("hooks", "over_the_limit"),
+    [
+        ({"initial": asks_only_the_first}, 429),
+        ({"initial": raises_the_second_rate}, 429),
+        ({"throttled": lambda *args: None}, 200),
+    ],
+)
+def test_so_does_one_whose_view_ignores_a_full_class(
+    use_store, frozen, name, store, rate, all_or_nothing, hooks, over_the_limit
+):
+    use_store(store, ALL_OR_NOTHING=all_or_nothing)
+    view = view_of(throttle(rate=rate, scope=name), throttle(rate="1/min", scope=f"{name}-pace"), **hooks)
+    assert statuses(view, 4, user(1)) == [200, 200, 200, over_the_limit]
+    assert peek(name, 1).used == 3
+
+
+def test_a_combination_that_refuses_costs_nothing_though_its_view_goes_on(name):
+    members = [throttle(rate="3/calendar month", scope=name), throttle(rate="0/min", scope="pace")]
+    both = throttle(CombinedThrottle, throttles=members)
+    view = view_of(get=lambda self, request: Response(both().allow_request(request, self)))
+    assert (call(view, user(1)).data, peek(name, 1).used) == (False, 0)
+
+
 def test_nor_does_one_that_the_same_instance_refuses_at_its_next_rate():
     class InTurn(UserRateThrottle):
         def allow_request(self, request, view):
