@@ -15,13 +15,15 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.core.signals import setting_changed
 
-from .engine.addresses import X_FORWARDED_FOR, Network, Networks
+from .engine.addresses import X_FORWARDED_FOR, Network, Networks, parse_address
 from .engine.algorithms import ALGORITHMS
 from .engine.rules import check_choice
 from .stores.base import POLICIES
 from .stores.redis.urls import store_for_url
 
 X_RATELIMIT, IETF_DRAFT_10 = STYLES = ("x-ratelimit", "ietf-draft-10")
+
+_WIDEST = {4: 8, 6: 16}  # prefix lengths, by IP version
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +118,14 @@ def network(name: str, value: object) -> Network:
     if found.version == 6 and found.prefixlen >= 96 and (mapped := found.network_address.ipv4_mapped):
         return ipaddress.IPv4Network((mapped, found.prefixlen - 96))
     return found
+
+
+def slip_in(text: str) -> str:
+    """What is wrong with a very wide network that is not written by its first address, as in /2 for /24; else ""."""
+    found = network("The network", text)
+    if found.prefixlen >= _WIDEST[found.version] or parse_address(text.partition("/")[0]) == str(found[0]):
+        return ""
+    return f"{text} would cover all of {found}."
 
 
 def _networks(reader: Reader) -> Reader:

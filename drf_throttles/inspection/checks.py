@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 
+from django.conf import settings
 from django.core.checks import CheckMessage
 from django.core.exceptions import ImproperlyConfigured
 from rest_framework import throttling as drf
@@ -22,6 +23,7 @@ def check_configuration(app_configs: object = None, **kwargs: object) -> list[Ch
     if not messages:
         throttles, messages = class_checks.check_routes()
         messages += [*_rates_setting(), *class_checks.shared_counters(throttles), *store_checks.exactness(throttles)]
+        messages += _network_settings()
     return list({(message.id, message.msg): message for message in messages}.values())
 
 
@@ -52,6 +54,15 @@ def _settings() -> Messages:
         problems.append("REST_FRAMEWORK['DEFAULT_THROTTLE_RATES'] must be a dict of scopes and rates.")
     for problem in problems:
         yield say("E001", problem, "Correct the setting, or remove it to use the default.")
+
+
+def _network_settings() -> Messages:
+    # Only a warning, since a project that already has such a network must keep starting.
+    for key in "EXEMPT_NETWORKS", "TRUSTED_PROXIES":
+        for given in getattr(settings, "DRF_THROTTLES", {}).get(key, ()):
+            if given != "unix" and (slip := conf.slip_in(str(given))):
+                hint = "Correct the prefix length or, if you mean that network, write it by its first address."
+                yield say("W017", f"DRF_THROTTLES[{key!r}]: {slip}", hint)
 
 
 def _rates_setting() -> Messages:

@@ -346,3 +346,16 @@ def test_a_quota_that_a_function_gives(serve, settings, function, warned):
     settings.MIDDLEWARE = [name for name in settings.MIDDLEWARE if name.startswith("django.")]
     serve(path("", view_of(throttle(rate=staticmethod(function)), Delegates)))
     assert ("W014" in run(), "W015" in run(deploy=True)) == (warned, warned)
+
+
+@pytest.mark.parametrize("setting", ["EXEMPT_NETWORKS", "TRUSTED_PROXIES"])
+@pytest.mark.parametrize(
+    ("typed", "whole"),
+    [("198.51.100.0/2", "192.0.0.0/2"), ("2001:db8::/6", "2000::/6"), ("::ffff:198.51.100.0/98", "192.0.0.0/2")],
+)
+def test_a_wide_network_that_looks_like_a_slip_is_a_warning(settings, setting, typed, whole):
+    settings.DRF_THROTTLES = {setting: ["10.0.0.0/8", typed]}
+    said = f"DRF_THROTTLES[{setting!r}]: {typed} would cover all of {whole}."
+    assert (run(), call(view_of(throttle(rate="1/s"))).status_code) == ({"W017": said}, 200)
+    settings.DRF_THROTTLES = {setting: [whole, "10.1.2.3/8", "2001:db8::/16", "0.0.0.0/0", "::/0", "::ffff:0:0/96"]}
+    assert run() == {}
