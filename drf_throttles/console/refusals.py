@@ -31,6 +31,10 @@ KEPT = 7 * 86400  # seconds
 ROWS_A_MINUTE = 200  # from all processes. A cap on the whole table would let a flood push out last week
 NOTES = 1000  # in a process, between two saves
 OMITTED = "omitted"  # the cause of a minute's one further row, which counts what found no room
+NO_USER_YET = (
+    "A refusal before authentication has no user, and is listed here only if it was for their name at a login. "
+    "Look up their address too."
+)
 
 
 class Subject(NamedTuple):
@@ -163,6 +167,7 @@ class Line(NamedTuple):
 class Record(NamedTuple):
     lines: list[Line]  # the newest first
     omitted: int  # anyone's refusals that found no room in that time
+    caveat: str  # which of this client's refusals may be under another name
 
     @property
     def warning(self) -> str:
@@ -182,7 +187,8 @@ def record_of(target: Target, scope: str | None, seconds: int = KEPT) -> Record:
             place, minute = (row.minute, row.scope, row.cause), datetime.fromtimestamp(row.minute, timezone.utc)
             count = row.count + (lines[place].refused if place in lines else 0)
             lines[place] = Line(minute, row.scope, row.cause, count, row.limit, row.route)
-    return Record(list(lines.values()), recent.filter(cause=OMITTED).aggregate(sum=Sum("count"))["sum"] or 0)
+    omitted = recent.filter(cause=OMITTED).aggregate(sum=Sum("count"))["sum"] or 0
+    return Record(list(lines.values()), omitted, NO_USER_YET if target.kind == Kind.USER else "")
 
 
 def _rows_of(target: Target, rows: QuerySet[Refusal]) -> Iterator[Refusal]:

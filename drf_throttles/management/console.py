@@ -122,6 +122,7 @@ def _why(who: object, scope: str | None, span: timedelta | None) -> Report:
     return Report(
         {"refusals": listed, "omitted": record.omitted},
         [*(lines or ["No refusal is recorded in that time."]), *filter(None, [record.warning])],
+        [record.caveat] if record.caveat else [],
     )
 
 

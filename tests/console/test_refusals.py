@@ -96,6 +96,19 @@ def test_a_locked_login_is_found_by_its_user(guess, alice):  # noqa: F811
     assert why("--user", "alice") == why("álice", "--scope", "login_account") == [("login_account", "limit", 2, "5/5m")]
 
 
+def test_a_users_record_says_what_it_cannot_know(operator, alice, client, serve, capsys):  # noqa: F811
+    from config.urls import urlpatterns
+
+    serve(*urlpatterns, path("early/", view_of(throttle(scope="early", rate="0/min", before_auth=True))))
+    client.force_login(alice)
+    assert client.get("/early/", **HERE).status_code == 429
+    assert (why("203.0.113.7"), capsys.readouterr().err) == ([("early", "limit", 1, "0/min")], "")
+    assert why("--user", "alice") == []
+    for text in capsys.readouterr().err, text_of(operator.get(CLIENT, {"target": "alice"})):
+        assert "before authentication" in text and "Look up their address too" in text
+    assert "their address" not in text_of(operator.get(HEAVY))
+
+
 def test_they_are_kept_for_seven_days(frozen):
     call(NOBODY, **HERE), share(), call(NOBODY, **HERE)
     frozen.advance(timedelta(days=7))
