@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from django.apps import apps
 from django.contrib import messages
 from django.contrib.admin import AdminSite
-from django.core.exceptions import PermissionDenied
+from django.core.exceptions import ImproperlyConfigured, PermissionDenied
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 
@@ -90,7 +90,8 @@ def _contents(request: HttpRequest, client: Client, rate_error: str) -> dict[str
         "rate_fields": [
             _rate_field(request, scopes[name], found.get(name), in_force, rate_error)
             for name in {**found, **scopes}
-            if scopes[name].spelling or not why_unmatched(target, Action.RATE, scopes[name])
+            if not scopes[name].error
+            and (scopes[name].spelling or not why_unmatched(target, Action.RATE, scopes[name]))
         ],
         "record": record,
         "refusals": page_of(record.lines if record else [], request),
@@ -99,7 +100,7 @@ def _contents(request: HttpRequest, client: Client, rate_error: str) -> dict[str
 
 
 def _usage(client: Client, standing: Standing, scope: Scope, in_force: list[Override]) -> Usage:
-    described = scope.described
+    described = scope.described if standing.limits or not scope.error else []
     blocks = [each for each in in_force if each.action == Action.BLOCK.value and each.scope in ("", scope.name)]
     is_blocked = any(block.kind != Kind.USER or not scope.guards_login for block in blocks)
     gauges = [gauge_of(limit, described, is_blocked) for limit in standing.limits]
@@ -123,7 +124,13 @@ def _sections(request: HttpRequest, target: Target, scope: str | None) -> list[s
     safe HTML, as from `render_to_string`, or "" for no section.
     """
     hooks = [getattr(app, "throttles_client_section", None) for app in apps.get_app_configs()]
-    return [hook(request, target.kind, target.text, scope) for hook in hooks if hook]
+    sections = []
+    for hook in filter(None, hooks):
+        try:
+            sections.append(hook(request, target.kind, target.text, scope))
+        except ImproperlyConfigured as error:
+            messages.error(request, f"A part of this page is left out, since a limit is misconfigured: {error}")
+    return sections
 
 
 def _client(request: HttpRequest) -> Client:

@@ -32,8 +32,17 @@ class Scope(NamedTuple):
         return list(map(describe, self.throttles))
 
     @property
+    def error(self) -> str:
+        """What is wrong with one of its classes, if anything. Ask this first, since a bad option makes others raise."""
+        try:
+            found = next((each.error for each in self.described if each.error), "")
+        except ImproperlyConfigured as error:
+            found = str(error)
+        return found and f"Misconfigured: {found}"
+
+    @property
     def rate(self) -> str:
-        return " and ".join(dict.fromkeys(each.limit for each in self.described))
+        return self.error or " and ".join(dict.fromkeys(each.limit for each in self.described))
 
     @property
     def counts_everyone(self) -> bool:
@@ -86,12 +95,11 @@ class Scope(NamedTuple):
 def known_scopes() -> dict[str, Scope]:
     """Those of the routes, then those that may be chosen per request."""
     found: dict[str, dict[object, SimpleRateThrottle]] = {}
-    for route in routes.routes():
-        for throttle in route.throttles():
-            if isinstance(throttle, SimpleRateThrottle) and isinstance(throttle.scope, str):
-                found.setdefault(throttle.scope, {})[type(throttle)] = throttle
-            elif routes.is_left_on_drf(throttle) and isinstance(throttle.scope, str):
-                found.setdefault(throttle.scope, {})  # no override would reach it
+    for throttle in routes.throttles_of(routes.routes()):
+        if isinstance(throttle, SimpleRateThrottle) and isinstance(throttle.scope, str):
+            found.setdefault(throttle.scope, {})[type(throttle)] = throttle
+        elif routes.is_left_on_drf(throttle) and isinstance(throttle.scope, str):
+            found.setdefault(throttle.scope, {})  # no override would reach it
     routed, rates = set(found), SimpleRateThrottle.THROTTLE_RATES
     for cls in routes.subclasses(SimpleRateThrottle):
         usable = isinstance(cls.scope, str) and (getattr(cls, "rate", None) or cls.scope in rates)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from ..compat.built_in import overrides
 from ..conf import get_settings
 from ..engine.addresses import counted_as
-from ..engine.decision import Decision
+from ..engine.decision import Decision, answer_of
 from ..engine.errors import StoreUnavailable
 from ..engine.rates import Rate
-from ..engine.records import PEEK, RESET, Mode
+from ..engine.records import PEEK, RESET, Barred, Mode
 from ..engine.rules import rates_of
 from ..features.overrides import Action
 from ..inspection import operations
@@ -32,6 +32,11 @@ from .targets import Target, is_digest, login_names_of, networks_around, users_b
 
 STORE_DOWN = "The store is down."
 UNTOLD = "Only a real request can tell whom it counts and at what rate, so its use cannot be told from here."
+NOT_FOUND = (
+    "Nothing is counted under exactly this identity now. The scope may count the client in another way, "
+    "so its use cannot be told from here."
+)
+ONLY_A_DIGEST = "A digest does not lead to the counter. Give the identity itself to `manage.py throttles show`."
 
 logger = logging.getLogger("drf_throttles")
 
@@ -67,7 +72,7 @@ def standings(target: Target, scope: str | None, mode: Mode = PEEK) -> list[Stan
         except Exception as error:  # the project's hooks may want anything of a request
             logger.debug("The console could not look into scope %r.", each.name, exc_info=True)
             is_down = isinstance(error, StoreUnavailable) or any(store.error for store in health.of_stores([each]))
-            found.append(Standing(each.name, [], problem=STORE_DOWN if is_down else UNTOLD))
+            found.append(Standing(each.name, [], problem=STORE_DOWN if is_down else each.error or UNTOLD))
     return [standing for standing in found if standing.limits or standing.problem]
 
 
@@ -104,16 +109,18 @@ def _by_name(scope: Scope, who: object, mode: Mode, key: str | None = None) -> l
 def _of_identity(scope: Scope, identity: str, mode: Mode) -> Standing:
     if scope.spelling:  # the digest is what it counts
         return Standing(scope.name, _by_name(scope, None, mode, key_of(scope.throttles[0], identity)))
-    if is_digest(identity, scope.name) and not any(limit.used for limit in _by_name(scope, identity, PEEK)):
-        problem = "A digest does not lead to the counter. Give the identity itself to `manage.py throttles show`."
-        return Standing(scope.name, [], problem=problem)
+    readings: list[tuple[str | None, str | None]] = [(identity, None)]
     if any(overrides(type(throttle), "get_cache_key") for throttle in scope.throttles):
-        # It may not follow its cache_format, and then the identity is the whole key. Only use shows which it is.
-        for who, key in (identity, None), (None, identity):
-            if any(limit.used for limit in _by_name(scope, who, PEEK, key)):
-                return Standing(scope.name, _by_name(scope, who, mode, key))
-        return Standing(scope.name, [], problem=UNTOLD)
-    return Standing(scope.name, _by_name(scope, identity, mode))
+        readings.append((None, identity))  # it may not follow its cache_format, and then the identity is the whole key
+    # Any text leads to an empty counter, so only use or a ban shows that this one is the client's.
+    in_force = overrides_on(Target(Kind.IDENTITY, identity), scope.name)
+    is_blocked = any(each.action == Action.BLOCK.value for each in in_force)  # which looks like a ban
+    for who, key in readings:
+        limits = _by_name(scope, who, PEEK, key)
+        is_banned = not is_blocked and any(isinstance(answer_of(limit), Barred) for limit in limits)
+        if not limits or is_banned or any(limit.used for limit in limits):
+            return Standing(scope.name, limits if mode is PEEK else _by_name(scope, who, mode, key))
+    return Standing(scope.name, [], problem=ONLY_A_DIGEST if is_digest(identity, scope.name) else NOT_FOUND)
 
 
 def _as_if_asking(scope: Scope, target: Target, user: Any, address: str | None, mode: Mode) -> Standing:

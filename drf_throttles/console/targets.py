@@ -27,7 +27,6 @@ from .tally import storable
 # So that a mistyped address is an error, and not an identity that never matches.
 _LIKE_AN_ADDRESS = re.compile(r"(\d+(\.\d*){2,}|[0-9a-fA-F]{0,4}(:[0-9a-fA-F.]{0,15}){2,})(/.*)?")
 _LIKE_A_DIGEST = re.compile(r"[\w-]{16}", re.ASCII)
-_WIDEST = {4: 8, 6: 16}  # by IP version. A wider network that does not start at its address is likely a slip
 
 
 class Everyone(enum.Enum):
@@ -85,11 +84,9 @@ def network_target(text: str) -> Target:
     if address := parse_address(text):
         text = counted_as(address, conf.get_settings().IPV6_PREFIX)
     network = conf.network("The client", text.strip())
+    if slip := conf.slip_in(text.strip()):
+        raise ValueError(f"{slip} If you mean that, write it that way.")
     first = str(parse_address(str(network.network_address)))
-    if network.prefixlen < _WIDEST[network.version] and parse_address(text.partition("/")[0]) != first:
-        raise ValueError(
-            f"{text.strip()} would cover all of {first}/{network.prefixlen}. If you mean that, write it that way."
-        )
     return Target(
         Kind.NETWORK, first if network.prefixlen == 32 == network.max_prefixlen else f"{first}/{network.prefixlen}"
     )
@@ -106,7 +103,7 @@ def identity_target(text: str, scope: Scope) -> Target:
         raise ValueError("The identity is empty.")
     if keyed := next(filter(None, (plan_of(throttle).feature(Key) for throttle in scope.throttles)), None):
         text = keyed.identity_named(text)
-    if scope.keeps_secrets and not (is_chain(text) or is_digest(text, scope.name)):
+    if scope.keeps_secrets and not is_chain(text) and (not is_digest(text, scope.name) or _is_login_name(text, scope)):
         return Target(Kind.IDENTITY, (scope.spelling or digest)(text), accounts=scope.accounts(text))
     return Target(Kind.IDENTITY, storable(text))
 
@@ -119,6 +116,13 @@ def is_chain(text: str) -> bool:
 def is_digest(text: str, scope: str) -> bool:
     """A name can have a digest's length. All but one digest in 4,000 have a capital, and that one was shown."""
     return bool(_LIKE_A_DIGEST.fullmatch(text)) and (text != text.lower() or figures.has_listed(text, scope))
+
+
+def _is_login_name(text: str, scope: Scope) -> bool:
+    """For a username that looks like a digest. A listed digest stays one, since anyone can sign up under its text."""
+    with suppress(ValueError):
+        return bool(scope.spelling and user_named(text)) and not figures.has_listed(text, scope.name)
+    return False
 
 
 def targets_of(clients: list[figures.Heavy]) -> list[Target]:

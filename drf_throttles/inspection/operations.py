@@ -26,7 +26,7 @@ from ..pipeline.records import Claim, distinct_limits
 from ..pipeline.settle import reset_counters
 from ..throttling.base import SimpleRateThrottle
 from ..throttling.classes import GlobalRateThrottle, UserRateThrottle
-from .routes import routes, subclasses
+from .routes import routes, subclasses, throttles_of
 
 __all__ = ["peek", "reset"]
 
@@ -87,10 +87,9 @@ def _late_rate(throttle: SimpleRateThrottle, scope: str) -> object:
 
 def routed_throttles(scope: str) -> list[SimpleRateThrottle]:
     found = {}
-    for route in routes():
-        for throttle in route.throttles():
-            if isinstance(throttle, SimpleRateThrottle) and throttle.scope == scope:
-                found[type(throttle), repr(vars(throttle))] = throttle
+    for throttle in throttles_of(routes()):
+        if isinstance(throttle, SimpleRateThrottle) and throttle.scope == scope:
+            found[type(throttle), repr(vars(throttle))] = throttle
     return list(found.values())
 
 

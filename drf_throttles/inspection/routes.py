@@ -104,7 +104,7 @@ def login_route() -> Route | None:
 def unrouted_classes() -> list[Route]:
     """Each result of `throttle_class` that a module keeps under a name and no route has, as one for `charge`."""
     named = _named_by_modules(made_classes) if made_classes else {}
-    routed = {base for throttle in _throttles_of(routes() if named else ()) for base in type(throttle).__mro__}
+    routed = {base for throttle in throttles_of(routes() if named else ()) for base in type(throttle).__mro__}
     found = []
     for name, cls in named.items():
         view = PlainView(name)
@@ -126,11 +126,12 @@ def _named_by_modules(classes: Iterable[type]) -> dict[str, type]:
 
 def unrouted_scopes() -> list[str]:
     """The scopes in DEFAULT_THROTTLE_RATES that neither a route nor one of `unrouted_classes` names."""
-    named = {getattr(throttle, "scope", None) for throttle in _throttles_of([*routes(), *unrouted_classes()])}
+    named = {getattr(throttle, "scope", None) for throttle in throttles_of([*routes(), *unrouted_classes()])}
     return [scope for scope in SimpleRateThrottle.THROTTLE_RATES if scope not in named]
 
 
-def _throttles_of(found: Iterable[Route]) -> Iterator[Any]:
+def throttles_of(found: Iterable[Route]) -> Iterator[Any]:
+    """All that may run on these routes, leaving out a route whose classes cannot be listed."""
     for route in found:
         with suppress(ImproperlyConfigured):  # a bad combination, which the checks report with its route
             yield from route.throttles()

@@ -15,6 +15,7 @@ from drf_throttles import (
     throttle_class,
 )
 from drf_throttles.console import overrides
+from drf_throttles.stores.base import digest
 from drf_throttles.testing import freeze_clock
 
 from .. import servers, setups
@@ -111,6 +112,45 @@ def test_a_key_of_the_classs_own_making_is_shown_only_where_it_is_found(operator
     assert "own 1 used" in text_of(operator.get(link))
     assert "cannot be told from here" in text_of(agreeing(operator, link, {"reset": "own"}, follow=True))
     assert call(view)["X-RateLimit-Remaining"] == "8"
+
+
+@pytest.mark.parametrize("is_blocked", [False, True])
+@pytest.mark.parametrize(("scope", "typed"), [("user", "alice"), ("credential", "token"), ("team", "Acme")])
+def test_a_typed_identity_that_is_not_the_counted_one_has_no_number(
+    operator, alice, also_routed, scope, typed, is_blocked
+):
+    team = throttle(scope="team", rate="9/min", get_identity=lambda self, request, view: "acme")
+    call(also_routed(UserRateThrottle, throttle(CredentialRateThrottle, rate="9/min"), team), alice, auth="token")
+    if is_blocked:
+        overrides.block(typed, scope=scope)
+    url = f"{CLIENT}?kind=identity&scope={scope}&target={typed}"
+    text = text_of(operator.get(url))
+    assert ("cannot be told from here" in text, "used of" in text, "Reset" in text) == (True, False, False)
+    assert "Nothing was reset." in text_of(agreeing(operator, url, {"reset": scope}, follow=True))
+
+
+def test_a_ban_that_outlasts_the_count_can_be_seen_and_reset(operator, also_routed):
+    view = also_routed(throttle(scope="own", rate="1/s", ban_for=60, get_cache_key=lambda self, request, view: "shop"))
+    url = f"{CLIENT}?kind=identity&scope=own&target=shop"
+    with freeze_clock(MIDNIGHT) as clock:
+        assert statuses(view, 2) == [200, 429]
+        clock.advance(5)
+        assert "own Banned 0 used" in text_of(operator.get(url))
+        agreeing(operator, url, {"reset": "own"})
+        assert call(view).status_code == 200
+
+
+def test_a_name_that_looks_like_a_digest_is_still_a_name(guess, operator):
+    name = User.objects.create_user("ChristopherSmith", password="right", is_staff=True).username
+    guess(2, name)
+    page = operator.get(CLIENT, {"kind": "identity", "scope": "login_account", "target": name})
+    assert "login_account 2 used" in text_of(page)
+    overrides.block(name, scope="login_account")
+    assert guess(1, name, password="right") == [403]
+    guess(1, "mallory"), share()
+    User.objects.create_user(digest("mallory"))
+    overrides.block(digest("mallory"), scope="login_account")
+    assert guess(1, "mallory") == [403]
 
 
 def test_a_store_that_refuses_the_password_is_at_the_top(operator, use_store):

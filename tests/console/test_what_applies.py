@@ -8,8 +8,9 @@ from django.contrib.auth.models import User
 from django.core.management import call_command
 from django.db import connections
 from django.test import Client
+from django.urls import path
 
-from drf_throttles import throttle_class
+from drf_throttles import CombinedThrottle, throttle_class
 from drf_throttles.console import overrides, refusals
 from drf_throttles.console.targets import network_target
 
@@ -80,6 +81,34 @@ def test_a_misconfigured_class_is_named(operator, also_routed):
     nobody = staff()
     assert [nobody.get(page).status_code for page in (LIMITS, HEAVY, ADD)] == [403] * 3
     assert overrides.block("203.0.113.7").pk
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: throttle(scope="odd", rate="1/min", algorithm="nope"), "odd Misconfigured: .*algorithm must be"),
+        (lambda: throttle(scope="odd", rate="1/fortnite"), "odd Misconfigured: .*fortnite"),
+        (lambda: type("Empty", (CombinedThrottle,), {}), "Empty.throttles must be a list"),
+    ],
+    ids=["option", "rate", "combination"],
+)
+def test_a_misconfigured_class_leaves_the_other_scopes_and_the_buttons(alice, serve, make, words):
+    from config.urls import urlpatterns
+
+    serve(*urlpatterns, path("odd/", view_of(make())))
+    admin, view = Client(), view_of(throttle())
+    admin.force_login(User.objects.create_superuser("ops"))
+    call(view, alice), share()
+    text = text_of(admin.get(ALICE))
+    assert (bool(re.search(words, text)), "user 1 used" in text, "Heaviest" in text_of(admin.get(OVERVIEW))) == (
+        True,
+    ) * 3
+    assert "Reset alice in " in text_of(agreeing(admin, ALICE, {"reset": "*"}, follow=True))
+    agreeing(admin, ALICE, {"scope": "user", "rate": "7/day"})
+    assert call(view, alice)["X-RateLimit-Remaining"] == "6"
+    admin.post(ALICE, {"block": "hour"})
+    admin.post(ADD, {"kind": "network", "target": "203.0.113.7", "action": "block"})
+    assert (call(view, alice).status_code, call(view, REMOTE_ADDR="203.0.113.7").status_code) == (429, 403)
 
 
 @pytest.mark.parametrize("is_reachable", [False, True], ids=["unreachable", "unmigrated"])
