@@ -12,6 +12,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 
 from ..conf import get_settings
+from ..engine.addresses import parse_address
 from ..features.overrides import Action
 from ..inspection.description import rates_in_words, shared_notes
 from . import health, refusals, search
@@ -138,7 +139,7 @@ def _client(request: HttpRequest) -> Client:
     kind, text = request.GET.get("kind"), request.GET.get("target", "")
     if "\0" in text:
         raise ValueError("No client has such a name.")
-    if kind == Kind.IDENTITY:
+    if kind == Kind.IDENTITY and parse_address(text) != text:
         scope = scope_named(request.GET.get("scope"))
         return Client(identity_target(text, scope), scope.name, text)
     text = text.strip()

@@ -95,7 +95,10 @@ def _lost_limits(target: Target, scope: Scope, rates: tuple[Rate, ...]) -> Itera
             before = {counter: rate for counter, rate in before.items() if not rate.calendar or rate in overridden}
         for old in (rate for counter, rate in before.items() if counter not in after):
             words = rates_in_words([old], description.meter)
-            if heir := next((rate for rate in after.values() if rate.expire == old.expire), None):
+            # A class that holds slots has only one limit, so the new one takes its place whatever the period.
+            heirs = [rate for rate in after.values() if rate.expire == old.expire or description.meter.holds_slot]
+            if heirs:
+                heir = rates_in_words(heirs[:1], description.meter)
                 moved = ", and its period begins on another date" if old.calendar else ""
                 yield f"What was used of {words} is forgotten: the count starts afresh under {heir}{moved}."
             else:
@@ -114,7 +117,7 @@ def why_unmatched(target: Target, action: Action, scope: Scope) -> str:
         return ""
     if scope.counts_everyone and target.text != identity_target("all", scope).text:
         return f"Scope {scope.name} counts everyone together. Choose the kind “Everyone”, or name a user or an address."
-    if scope.counts_users and not is_chain(target.text) and not (scope.sees_users and users_by_key([target.text])):
+    if scope.counts_users and not is_chain(target.text) and not (scope.sees_users and _is_user_key(target.text)):
         kinds = "“User” for a user's name, or " if scope.sees_users else ""
         return f"Scope {scope.name} counts nobody as “{target.text}”. Choose the kind {kinds}“Address or network”."
     if (parts := scope.users_and_addresses) and not _is_made_of(target.text, parts):
@@ -125,9 +128,13 @@ def why_unmatched(target: Target, action: Action, scope: Scope) -> str:
     return ""
 
 
+def _is_user_key(text: str) -> bool:
+    return text in users_by_key([text])  # "07" finds user 7, but is not what is counted
+
+
 def _is_made_of(identity: str, parts: list[str]) -> bool:
     """Whether it has a user's primary key or an address for each part of such a key."""
     texts = identity.split(",")
     return len(texts) == len(parts) and all(
-        is_address(text) or (part == "user" and users_by_key([text])) for part, text in zip(parts, texts, strict=True)
+        is_address(text) or (part == "user" and _is_user_key(text)) for part, text in zip(parts, texts, strict=True)
     )

@@ -172,3 +172,20 @@ def test_a_name_that_mariadb_cannot_hold_loses_no_refusals(mariadb, operator, al
         for name, cause in ("😀", "limit"), ("José", "block"), ("jose", "limit"):
             page = operator.get(CLIENT, {"kind": "identity", "target": name, "scope": "team"})
             assert [(line.cause, line.refused) for line in page.context["refusals"]] == [(cause, 1)]
+
+
+def test_a_primary_key_in_another_spelling_is_refused(operator, alice, also_routed):
+    also_routed(throttle_class("1/min", scope="keyed", key=["user", "ip"]))
+    for scope, typed in ("user", f"0{alice.pk}"), ("keyed", f"0{alice.pk},192.0.2.1"):
+        data = {"kind": "identity", "action": "block", "scope": scope, "target": typed}
+        assert "nobody as" in errors_of(operator.post(ADD, data))["target"]
+
+
+def test_a_limit_on_slots_is_replaced_since_it_cannot_be_kept_beside_another(operator, alice):
+    text = asked(operator, ALICE, {"scope": "concurrency", "rate": "5/min"})
+    assert ("starts afresh under 5 at once" in text, "semicolon" in text) == (True, False)
+
+
+def test_an_address_that_is_typed_as_an_identity_has_the_addresss_page(operator, client):
+    client.post("/login/", {"username": "nobody", "password": "wrong"}, REMOTE_ADDR="203.0.113.7")
+    assert "login 1 used" in text_of(operator.get(f"{HEAVY}&kind=identity&scope=login"))
