@@ -1,5 +1,6 @@
 """One-line limits where they meet odd requests, each other, and a client that hangs up."""
 
+import json
 import socket
 import threading
 from functools import partial
@@ -10,6 +11,7 @@ from django.core.asgi import get_asgi_application
 from django.http import HttpResponse
 from django.urls import path
 from django.views.decorators.csrf import csrf_exempt
+from rest_framework.parsers import JSONParser
 from rest_framework.response import Response
 
 from drf_throttles import CombinedThrottle, charge, peek, signals, throttle_class, throttle_view
@@ -27,6 +29,46 @@ def test_a_hook_that_reads_the_data_hides_no_field_from_the_key(serve, client):
     kinds = [JSON, "text/plain", FORM]
     sent = [client.post("/", '{"n": 1}', kind, REMOTE_ADDR=f"192.0.2.{n}").status_code for n, kind in enumerate(kinds)]
     assert [*sent, client.post("/", {"n": 1}).status_code] == [200, 429, 429, 429]
+
+
+@pytest.mark.parametrize("kind", ["text/plain", FORM, f"{FORM}; charset=latin-1", "multipart/form-data", ""])
+@pytest.mark.parametrize("padding", ["", "&a" * 2000], ids=["short", "too many fields"])
+def test_json_spends_its_fields_quota_under_any_content_type(limit, client, kind, padding):  # noqa: F811
+    limit("1/min", key="post:n")
+    body = json.dumps({"n": "ann", "padding": padding})
+    assert [client.generic("POST", "/", body, each).status_code for each in (JSON, kind)] == [200, 429]
+
+
+def two_faced(as_json, as_form):
+    return json.dumps({"n": as_json, "padding": f"&n={as_form}&"})
+
+
+@pytest.mark.parametrize("options", [{}, {"unless": lambda request, view: request.body and "x" in request.data}])
+def test_a_body_with_one_value_as_json_and_another_as_a_form_is_rejected(limit, client, options):  # noqa: F811
+    limit("3/min", key="post:n", **options)
+    sent = [client.post("/", two_faced("ann", other), FORM).status_code for other in ("ann", "bob", "", "cy", "di")]
+    assert (sent, peek("it", "ann").used, peek("it", HERE).used) == ([200, 400, 400, 400, 429], 1, 3)
+
+
+def test_such_a_body_is_a_400_from_charge_too(serve, client):
+    serve(path("", lambda request: HttpResponse(charge(request, "9/min", scope="it", key="post:n").used)))
+    assert client.post("/", two_faced("ann", "bob"), FORM).status_code == 400
+
+
+def test_a_parser_may_change_a_json_value(serve, client):
+    class Digits(JSONParser):
+        def parse(self, *args):
+            return {"n": super().parse(*args)["n"].replace("-", "")}
+
+    serve(path("", view_of(throttle_class("1/min", scope="it", key="post:n"), parser_classes=[Digits])))
+    assert [client.post("/", {"n": n}, JSON).status_code for n in ("5-55", "55-5")] == [200, 429]
+
+
+@pytest.mark.parametrize("method", ["PUT", "PATCH", "DELETE"])
+def test_a_plain_views_form_counts_under_any_method(serve, client, method):
+    serve(path("", throttle_view("1/min", key="post:n")(lambda request: HttpResponse(request.body))))
+    sent = [client.generic(method, "/", body, FORM) for body in ("n=ann", "n=bob", "n=ann")]
+    assert ([each.status_code for each in sent], sent[0].content) == ([200, 200, 429], b"n=ann")
 
 
 def test_a_function_that_gives_the_anonymous_user_counts_by_address():

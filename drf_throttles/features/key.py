@@ -23,7 +23,7 @@ from ..pipeline.keys import key_of
 from ..pipeline.records import Claim, Plan
 from ..pipeline.throttle import Throttle
 from ..stores.base import digest
-from .request_body import fields_of
+from .request_body import field_in, readings_of
 
 _FORMS = (
     "'user', 'ip', 'post:NAME', 'get:NAME', 'header:NAME', 'url:NAME', "
@@ -120,17 +120,17 @@ class Key(Feature):
         throttle = claim.throttle
         if self.class_may_exempt and ask_for_key(throttle, claim.request, claim.view) is None:
             return None
-        fields = fields_of(claim.request) if "post" in self.sources else {}
-        texts = [self._text(part, claim, fields) for part in self.parts]
+        readings = readings_of(claim.request) if "post" in self.sources else []
+        texts = [self._text(part, claim, readings) for part in self.parts]
         throttle.key = key = None if None in texts else key_of(throttle, _joined(list(map(str, texts))))
         return key
 
-    def _text(self, part: Part, claim: Claim, fields: Mapping[str, object]) -> str | None:
+    def _text(self, part: Part, claim: Claim, readings: list[Mapping[str, object]]) -> str | None:
         """The part's share of the identity; None to leave the request uncounted."""
         if part.source == "user":
             return self._user_or_address(claim)
         address = str(counted_address(claim.request.META, claim.plan.settings))
-        value = _value(part, claim, fields)
+        value = _value(part, claim, readings)
         if value is EXEMPTED:
             return None
         value = getattr(value, "pk", value)  # None for an anonymous user
@@ -164,11 +164,11 @@ class Key(Feature):
         return _hidden(part, text) if part.source in _SECRET_SOURCES and not is_counted_form else text
 
 
-def _value(part: Part, claim: Claim, fields: Mapping[str, object]) -> object:
+def _value(part: Part, claim: Claim, readings: list[Mapping[str, object]]) -> object:
     if part.function:
         return call(part.function, claim)
     if part.source == "post":
-        return fields.get(part.name)
+        return field_in(readings, part.name)
     if part.source == "header":
         return claim.request.headers.get(part.name)
     if part.source == "url":

@@ -12,9 +12,14 @@ from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from django.conf import settings
-from django.core.exceptions import RequestDataTooBig
-from django.http import HttpRequest, RawPostDataException
+from django.core.exceptions import BadRequest, RequestDataTooBig
+from django.http import HttpRequest, QueryDict, RawPostDataException
+from rest_framework.exceptions import ParseError
 from rest_framework.request import Empty, Request
+
+
+class AmbiguousBody(ParseError, BadRequest):
+    """A 400, whether it reaches DRF or Django."""
 
 
 def size_of(request: HttpRequest) -> int:
@@ -31,13 +36,26 @@ def size_of(request: HttpRequest) -> int:
     return max(size, len(state.get("_body", b"")))
 
 
-def fields_of(request: Any) -> Mapping[str, object]:
-    """The posted form or JSON object of DRF's request; empty if there is none, or if it cannot be read."""
+def readings_of(request: Any) -> list[Mapping[str, object]]:
+    """The posted fields of DRF's request, in each way that a view may read them. An unreadable body has none."""
     data = request._full_data  # noqa: SLF001
     if data is Empty or not data or not request.parsers:  # a plain view's request has no parsers
         with suppress(Exception):  # each parser has its own errors, which are for the view to meet
             data = _parse_a_copy(request)
-    return data if isinstance(data, Mapping) else {}
+    readings = [data]
+    # A view that parses JSON by itself seldom looks at the Content-Type, so changing that must be no way around it.
+    if data is Empty or not data or isinstance(data, QueryDict):
+        with suppress(ValueError, RecursionError):
+            readings.append(json.loads(getattr(request._request, "_body", b"")))  # noqa: SLF001
+    return [fields for fields in readings if isinstance(fields, Mapping)]
+
+
+def field_in(readings: list[Mapping[str, object]], name: str) -> object:
+    """One body can be both a form and JSON. If the two disagree, nobody can tell which value the view will act on."""
+    values = [fields[name] for fields in readings if name in fields]
+    if len(values) > 1 and values[0] != values[1]:
+        raise AmbiguousBody
+    return values[0] if values else None
 
 
 def _parse_a_copy(request: Any) -> object:
@@ -49,9 +67,9 @@ def _parse_a_copy(request: Any) -> object:
         if request.parsers:
             context = dict(request.parser_context)
             return Request(twin, request.parsers, negotiator=request.negotiator, parser_context=context).data
-        # A plain view that takes JSON seldom looks at the Content-Type, so changing that is no way around its limit.
-        with suppress(TypeError, ValueError, RecursionError, RequestDataTooBig, RawPostDataException):
-            return {**json.loads(twin.body), **twin.POST.dict()}
+        if twin.method != "POST":  # Django would parse no form, but the view may
+            twin.method = "POST"
+            vars(twin).pop("_post", None)
         return twin.POST
     finally:
         if "_files" not in vars(real):
