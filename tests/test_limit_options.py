@@ -315,6 +315,7 @@ def test_several_limits_in_one_class_each_have_a_counter():
         ({"key": ["ip", ["user"]]}, "a list of these"),
         ({"key": lambda request: 1}, r"\(request, view\)"),
         *(({"unless": unless}, r"\(request, view\)") for unless in (True, "is_staff", later, lambda request: 1)),
+        *(({"unless": unless}, r"\(request, view\)") for unless in (partial(first, 1), Browser(0).__init__, Browser)),
         *(({"message": message}, "text") for message in ("", 5, {"a": 1})),
         ({"block": "no"}, "True or False"),
     ],

@@ -4,6 +4,7 @@ import json
 import socket
 import threading
 from functools import partial
+from uuid import UUID
 
 import pytest
 from django.core import checks
@@ -74,6 +75,14 @@ def test_a_plain_views_form_counts_under_any_method(serve, client, method):
 def test_a_function_that_gives_the_anonymous_user_counts_by_address():
     view = view_of(throttle_class("1/min", scope="it", key=lambda request, view: request.user))
     assert [call(view, REMOTE_ADDR=f"192.0.2.{n}").status_code for n in (1, 2, 2)] == [200, 200, 429]
+
+
+def test_an_object_with_no_text_of_its_own_counts_by_address():
+    class Account:
+        pass
+
+    view = view_of(throttle_class("1/min", scope="it", key=lambda request, view: request.auth))
+    assert [call(view, auth=each).status_code for each in (Account(), Account(), UUID(int=1))] == [200, 429, 200]
 
 
 def test_a_class_that_is_given_another_key_has_that_keys_counter():

@@ -50,8 +50,10 @@ def is_request_function(value: Any) -> bool:
     """Whether it takes (request, view) and answers at once. Nothing would await an async one."""
     if not callable(value) or inspect.iscoroutinefunction(value):
         return False
-    # Not through the cache of `takes`, which would keep a closure and its request alive.
-    return not inspect.isfunction(value) or takes.__wrapped__(value, 2)
+    try:
+        return takes.__wrapped__(value, 2)  # not through its cache, which would keep a closure and its request alive
+    except ValueError:  # a compiled function may have no signature
+        return True
 
 
 def call(function: Callable[[Any, Any], object], claim: Claim) -> object:
@@ -133,8 +135,7 @@ class Key(Feature):
         value = _value(part, claim, readings)
         if value is EXEMPTED:
             return None
-        value = getattr(value, "pk", value)  # None for an anonymous user
-        text = "" if value is None or isinstance(value, _NOT_SCALAR) else str(value)
+        text = _as_text(getattr(value, "pk", value))  # an anonymous user's is None
         if not text.strip():
             return address
         if part.source in _SECRET_SOURCES:
@@ -177,6 +178,12 @@ def _value(part: Part, claim: Claim, readings: list[Mapping[str, object]]) -> ob
         with suppress(TooManyFieldsSent):
             return claim.request.GET.get(part.name)
     return None  # "ip"
+
+
+def _as_text(value: object) -> str:
+    """Empty unless it is a scalar. Python's default text for an object is its place in memory, new on each request."""
+    text = "" if value is None or isinstance(value, _NOT_SCALAR) else str(value)
+    return "" if text == object.__repr__(value) else text
 
 
 def _hidden(part: Part, text: str) -> str:
