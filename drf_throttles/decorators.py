@@ -100,6 +100,7 @@ def charge(
 
     `limits`, `scope`, `cost` and `options` are as for `throttle_class`, without `message` and `block`: what a refusal
     means is up to the caller. An operator's block gives a refused decision too, as does an outage under "deny".
+    A charge made in a view stands even if the view then raises a 429, unless `counted_statuses` says otherwise.
     """
     from .plain_views import charging
 

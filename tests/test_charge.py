@@ -8,6 +8,7 @@ from django.http import HttpResponse, JsonResponse
 from django.test import RequestFactory
 from django.urls import path
 from rest_framework import throttling as drf
+from rest_framework.exceptions import Throttled
 from rest_framework.response import Response
 
 from drf_throttles import acharge, charge, decisions, peek, signals, throttle_class, throttle_view
@@ -77,6 +78,48 @@ def test_a_refusal_leaves_the_views_quota_charged():
         return Response(bool(charge(request, "0/min", scope="it")))
 
     assert statuses(view_of(throttle(rate="2/calendar day"), get=get), 3) == [200, 200, 429]
+
+
+@pytest.mark.parametrize("make_view", [lambda send: send, lambda send: view_of(get=lambda _, request: send(request))])
+@pytest.mark.parametrize("recipients", [["ann", "ann"], ["ann", "bob", "bob"]])
+def test_a_429_from_the_view_refunds_no_work_that_it_has_done(serve, client, throttle_clock, make_view, recipients):
+    sent = []
+
+    def send(request):
+        for to in recipients:
+            if not charge(request, "1/calendar day", scope="it", key=lambda *args, to=to: to):
+                raise Throttled
+            sent.append(to)
+
+    serve(path("", make_view(send)))
+    assert ([client.get("/").status_code for _ in range(3)], sent.count("ann")) == ([429] * 3, 1)
+
+
+@pytest.mark.parametrize(("options", "used"), [({}, 2), ({"counted_statuses": [200]}, 0)])
+def test_counted_statuses_refunds_each_charge_in_a_view(serve, client, throttle_clock, options, used):
+    def view(request):
+        for _ in range(2):
+            charge(request, "9/calendar day", scope="it", **options)
+        raise Throttled
+
+    serve(path("", view))
+    assert (client.get("/").status_code, peek("it", HERE, rate="9/calendar day").used) == (429, used)
+
+
+def charges_twice(get_response):
+    def respond(request):
+        for _ in range(2):
+            charge(request, "9/calendar day", scope="it")
+        return get_response(request)
+
+    return respond
+
+
+def test_a_throttles_refusal_refunds_each_charge_of_a_middleware(serve, client, settings, throttle_clock):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.charges_twice"]
+    serve(path("", view_of(throttle(rate="1/min"))))
+    assert [client.get("/").status_code for _ in range(3)] == [200, 429, 429]
+    assert peek("it", HERE, rate="9/calendar day").used == 2
 
 
 def test_a_key_sees_the_user_the_url_and_the_view(serve, client):

@@ -18,7 +18,7 @@ from ..features.overrides import override_clock
 from ..pipeline.check import check_all
 from ..pipeline.headers import publish
 from ..pipeline.rates import BadValue
-from ..pipeline.records import WAIVED, Claim, exchange_of
+from ..pipeline.records import WAIVED, Claim, Exchange, exchange_of
 from ..pipeline.refusals import REFUSALS
 from ..pipeline.settle import note_response_of
 from .limit_classes import Arguments
@@ -75,6 +75,7 @@ def charge(
         waits = check_all([cls()], view.request, view)
     except REFUSALS as refusal:
         waits = [getattr(refusal, "wait", None)]
+    _keep_if_made_in_view(view, exchange)
     publish(exchange.claims, view.real)
     view.leave_headers_to_middleware(exchange)
     claims = [claim for claim in exchange.claims if claim.view is view and _has_a_say(claim)]
@@ -86,6 +87,14 @@ def charge(
         answer = uncounted(Entry("", "", BLOCK, 1, 0), override_clock(), wait)
         return Decision(answer, getattr(cls, "scope", None))
     return decision
+
+
+def _keep_if_made_in_view(view: _ChargingView, exchange: Exchange) -> None:
+    """A view does the work that it has charged for. If a later 429 refunded that, a client could repeat it for ever."""
+    if view.request.resolver_match:
+        for claim in exchange.claims:
+            if claim.view is view:
+                claim.all_or_none = None
 
 
 def _has_a_say(claim: Claim) -> bool:
