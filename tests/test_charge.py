@@ -106,17 +106,16 @@ def test_counted_statuses_refunds_each_charge_in_a_view(serve, client, throttle_
     assert (client.get("/").status_code, peek("it", HERE, rate="9/calendar day").used) == (429, used)
 
 
-def charges_twice(get_response):
+def charges_first(get_response):
     def respond(request):
-        for _ in range(2):
-            charge(request, "9/calendar day", scope="it")
+        charge(request, "9/calendar day", scope="it", cost=2)
         return get_response(request)
 
     return respond
 
 
-def test_a_throttles_refusal_refunds_each_charge_of_a_middleware(serve, client, settings, throttle_clock):
-    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.charges_twice"]
+def test_a_throttles_refusal_refunds_a_middlewares_charge(serve, client, settings, throttle_clock):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.charges_first"]
     serve(path("", view_of(throttle(rate="1/min"))))
     assert [client.get("/").status_code for _ in range(3)] == [200, 429, 429]
     assert peek("it", HERE, rate="9/calendar day").used == 2

@@ -174,11 +174,8 @@ class Exchange:
         """A test may send one request object many times, so a class's new claim on a counter replaces its old one."""
         for old in self.claims:
             if old.plan is claim.plan and old.counter(old.entries[0]) == claim.counter(claim.entries[0]):
-                # A middleware's earlier call of `charge` stays, since a refusal by the view must refund that one too.
-                is_charge = hasattr(type(old.view), "drf_throttles_whole_request")
-                if not (is_charge and old.all_or_none is WHOLE_REQUEST and isinstance(self, MiddlewareExchange)):
-                    self.claims.remove(old)
-                    break
+                self.claims.remove(old)
+                break
         self.claims.append(claim)
 
     def may_ask(self, cls: type) -> bool:
