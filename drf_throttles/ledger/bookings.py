@@ -35,6 +35,8 @@ class Booking:
         self._mode = mode
         self._lines = lines
         self._asks_for_room = mode is CHARGE and any(entry.need for entry, _ in lines)
+        # With an estimate of 0 a request's only charge is a debt, and the row must still learn of a new plan.
+        self._sets_limit = mode is CHARGE and not any(quota.receipts for _, quota in lines)
         self.writes = mode is RESET or (mode in (CHARGE, REFUND) and any(entry.cost for entry, _ in lines))
 
     def make(self, count_in_cache: CountInCache, now: int) -> list[Answer]:
@@ -46,7 +48,8 @@ class Booking:
     def _in_one_statement(self) -> list[Outcome]:
         """Empty unless the plan alone covers it."""
         ((entry, quota),) = self._lines
-        if self._mode is CHARGE and (after := self._tables.charge_in_plan(quota, entry.need, entry.cost)):
+        need = max(entry.need, entry.cost) if self._sets_limit else 0  # only a charge with a need sets the limit
+        if self._mode is CHARGE and (after := self._tables.charge_in_plan(quota, need, entry.cost)):
             column = "waived" if quota.terms.is_waived else "from_plan"
             before = after._replace(used=after.used - entry.cost, **{column: getattr(after, column) - entry.cost})
             return [Outcome(after, Receipt(before, after))]
@@ -86,7 +89,7 @@ class Booking:
     def _in_transaction(self, unopened: Sequence[tuple[Quota, int | None]]) -> list[Outcome]:
         for quota, counted in unopened:
             self._tables.open(quota, counted)
-        changes = self._tables.change([quota for _, quota in self._lines], self._step, sets_limit=self._asks_for_room)
+        changes = self._tables.change([quota for _, quota in self._lines], self._step, sets_limit=self._sets_limit)
         made = [(before, after) for before, after in changes if after is not None]
         if len(made) < len(changes):
             return [Outcome(before) for before, _ in changes]

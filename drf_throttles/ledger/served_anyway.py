@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 from rest_framework.status import is_success
+from rest_framework.views import APIView
 
-from ..engine.records import CHARGE, STORE
+from ..engine.records import CHARGE
 from ..pipeline.feature import Feature
-from ..pipeline.records import REFUSED, Claim, Plan
+from ..pipeline.records import REFUSED, WAIVED, Claim, Plan
 from ..pipeline.throttle import Throttle
 from .rules import quota_of
 
@@ -20,10 +21,7 @@ class ServedAnyway(Feature):
         return True
 
     def on_answers(self, claim: Claim) -> None:
-        # A view that asks a class by hand, or with `charge`, may do anything with the answer.
-        listed = getattr(claim.view, "throttle_classes", ())
-        asked = getattr(claim.throttle, "drf_throttles_combination", claim.throttle)
-        if type(asked) in listed and not claim.exchange.peeking and hasattr(claim.view, "finalize_response"):
+        if isinstance(claim.view, APIView) and not claim.exchange.peeking:
             _record_if_view_succeeds(claim)
 
     def around_refuse(self, claim: Claim, refuse: Callable[[Claim], bool]) -> bool:
@@ -47,16 +45,21 @@ def _record_if_view_succeeds(claim: Claim) -> None:
 
     def finalize_and_record(*args: object, **kwargs: object) -> Any:
         response = finalize(*args, **kwargs)
-        if not has_failed and is_success(response.status_code):
+        if not has_failed and is_success(response.status_code) and (_is_listed(claim) or claim.verdict is WAIVED):
             _record(claim)
         return response
 
     view.finalize_response, view.handle_exception = finalize_and_record, note_failure
 
 
+def _is_listed(claim: Claim) -> bool:
+    """A view that asks a class by hand may do anything with a refusal, even answer it with a 200."""
+    return type(getattr(claim.throttle, "drf_throttles_combination", claim.throttle)) in claim.view.throttle_classes
+
+
 def _record(claim: Claim) -> None:
     """Charge as debt each quota that holds no charge. From then on it is refunded and settled as any other."""
-    quotas = (answer for answer in claim.answers if quota_of(answer.entry) and answer.source is STORE)
+    quotas = (answer for answer in claim.answers if quota_of(answer.entry))
     if unpaid := [answer for answer in quotas if answer.stamp is None or answer.refunded]:
         debts = [answer.entry.asking(0, claim.cost) for answer in unpaid]
         for answer, later in zip(unpaid, claim.ask(CHARGE, debts) if claim.cost else (), strict=False):
