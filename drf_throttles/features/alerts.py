@@ -34,6 +34,7 @@ def _read_share(name: str, value: object) -> float:
 class _Watched(NamedTuple):
     longest: Answer  # refunds and debts keep its `used` up to date
     used_before: int
+    markers: dict[float, Entry]  # by share
 
 
 class Alerts(Feature):
@@ -50,12 +51,14 @@ class Alerts(Feature):
         longest = max(claim.answers, key=_length)
         if claim.exchange.peeking or longest.source is not STORE or _length(longest) < _longest_in_combination(claim):
             return
+        # Named now, while the request's tenant is set.
+        markers = {share: claim.store.pin(_marker(longest, share)) for share in self.shares}
         if longest.retry:
-            for share in self.shares:
-                _announce(claim, longest, share)
+            for share, marker in markers.items():
+                _announce(claim, longest, share, marker)
         else:
             charged = 0 if longest.stamp is None else longest.entry.cost - longest.refunded
-            claim.notes[_Watched] = _Watched(longest, longest.used - charged)
+            claim.notes[_Watched] = _Watched(longest, longest.used - charged, markers)
 
     def on_final(self, claim: Claim) -> None:
         """Announce the shares that the charge crossed, if they are still reached.
@@ -64,12 +67,12 @@ class Alerts(Feature):
         """
         if _Watched not in claim.notes:
             return
-        longest, used_before = claim.notes.pop(_Watched)
+        longest, used_before, markers = claim.notes.pop(_Watched)
         debt = max(claim.cost - longest.entry.cost, 0)
-        for share in self.shares:
+        for share, marker in markers.items():
             level = round(share * longest.entry.rule.burst, 6)  # 0.7 * 10 is a little over 7
             if min(used_before, longest.used - debt) < level <= longest.used:
-                _announce(claim, longest, share)
+                _announce(claim, longest, share, marker)
 
 
 def _length(answer: Answer) -> int:
@@ -89,24 +92,28 @@ def _longest_in_combination(claim: Claim) -> int:
     return max((_length(answer) for member in claims for answer in member.answers), default=0)
 
 
-def _announce(claim: Claim, answer: Answer, share: float) -> None:
-    if _is_first(claim, answer, share):
+def _announce(claim: Claim, answer: Answer, share: float, marker: Entry) -> None:
+    if _is_first(claim, answer, marker):
         event = event_of(claim, "threshold", Decision(answer, claim.scope), share)
         sender = type(_combination(claim) or claim.throttle)
         outside_transaction(claim, lambda: signals.threshold_reached.send_robust(sender, event=event))
 
 
-def _is_first(claim: Claim, answer: Answer, share: float) -> bool:
-    """Whether this call set the share's marker, which lasts until the period ends."""
+def _marker(answer: Answer, share: float) -> Entry:
+    """What says that the share has been announced. It lasts until the period ends."""
     entry, rule = answer.entry, answer.entry.rule
     length = rule.period // 1000
     if rule.algorithm is CALENDAR:
         length = answer.reset // 1000 + DAY_MS  # and a day more, for a worker whose clock lags
     elif rule.algorithm is ALGORITHMS["fixed_window"]:
         length = (rule.period - answer.now % rule.period) // 1000
-    marker = Entry(f"A{rule.tag}:{rule.start}:{rule.burst}:{share}:{entry.key}", entry.owner, BLOCK, 1, max(length, 1))
+    return Entry(f"A{rule.tag}:{rule.start}:{rule.burst}:{share}:{entry.key}", entry.owner, BLOCK, 1, max(length, 1))
+
+
+def _is_first(claim: Claim, answer: Answer, marker: Entry) -> bool:
+    """Whether this call set the marker."""
     if not claim.store.per_process:
-        memo = Entry(f"{claim.store.label}{entry.name}{marker.key}", "", BLOCK, 1, marker.cost)
+        memo = Entry(f"{claim.store.label}{answer.entry.name}{marker.key}", "", BLOCK, 1, marker.cost)
         ((known,),) = _announced.apply(CHARGE, [Group([memo], claim.policy)], answer.now)
         if known.retry and answer.retry:
             return False

@@ -22,12 +22,14 @@ from ..pipeline.feature import Feature
 from ..pipeline.keys import identity_in, shown_identity
 from ..pipeline.rates import BadValue, function_of
 from ..pipeline.records import Claim, Plan
+from ..pipeline.refusals import ServiceUnavailable
 from ..pipeline.throttle import Throttle
 from ..stores.base import Store
+from ..stores.outages.breaker import COOLDOWN
 from .accounts import account_of
 from .connection import Database
 from .models import database
-from .rules import Quota
+from .rules import Quota, quota_of
 from .served_anyway import ServedAnyway
 from .spending import Terms
 from .store import LedgerStore
@@ -69,8 +71,11 @@ class Ledger(Feature):
             entry.rule = Quota(entry, account, terms, _on_error(claim))
 
     def on_answers(self, claim: Claim) -> None:
-        """While the database is down the quota is unknown, and headers from the pace alone would overstate it."""
-        if claim.plan.headers and any(answer.source is POLICY for answer in claim.answers):
+        """While the database is down the quota is unknown, so neither `usage` nor a header may give a figure."""
+        unknown = [answer for answer in claim.answers if answer.source is POLICY]
+        if claim.exchange.peeking and claim.plan.enforces and any(quota_of(answer.entry) for answer in unknown):
+            raise ServiceUnavailable(COOLDOWN)
+        if claim.plan.headers and unknown:  # headers from the pace alone would overstate what is left
             claim.plan = self._plan_without_headers
 
     @cached_property
@@ -98,7 +103,7 @@ def _max_overage(claim: Claim) -> int:
 def _on_error(claim: Claim) -> str:
     """Only the class's own word lets a request go unrecorded. The ON_STORE_ERROR setting is for the cache."""
     own = claim.plan.options["on_store_error"]
-    if own == "raise" and claim.exchange.peeking:
+    if claim.request is None or (own == "raise" and claim.exchange.peeking):  # an operator, who must be told
         return "raise"
     return "allow" if own == "allow" or not claim.plan.enforces else "deny"
 

@@ -26,6 +26,7 @@ from ..engine.records import (
 )
 from ..stores.base import Answers, NullStore, Store, wall_clock
 from ..stores.outages.breaker import COOLDOWN
+from ..stores.runtime import tenants
 from .bookings import Booking, Line
 from .connection import Database
 from .rules import quota_of
@@ -71,7 +72,7 @@ class LedgerStore(Store):
 
     def _ask_pace(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Answers:
         parts = [
-            Group([entry for entry in group.entries if not quota_of(entry)], group.policy, group.yields)
+            Group([entry for entry in group.entries if not quota_of(entry)], _pace_policy(mode, group), group.yields)
             for group in groups
         ]
         asked = [part for part in parts if part.entries]
@@ -85,16 +86,23 @@ class LedgerStore(Store):
                 answer.follow(after)
 
     def _book(self, mode: Mode, lines: Sequence[Line], now: int | None) -> list[Answer]:
+        alias = self._database.tables.alias
+        present = tenants.schema_of(alias)
         for entry, quota in lines:
-            entry.name = quota.row_key
+            if not entry.pinned:
+                entry.schema, entry.name = present, f"{present.name if present else ''}:{quota.row_key}"
         booking, time = Booking(self._database, mode, lines), wall_clock() if now is None else now
         try:
             # To refund a charge that may never have been made would give away other use.
             if not any(entry.stamp == UNRECORDED for entry, _ in lines):
+                # A refund or a debt goes to the tenant that was charged, though a middleware may have cleared it.
+                tenants.enter(alias, lines[0][0].schema)
                 return booking.make(partial(self._count_in_cache, mode, now), time)
         except StoreUnavailable:
             if any(quota.on_error == "raise" for _, quota in lines):
                 raise
+        finally:
+            tenants.enter(alias, present)
         # A debt or a refund is for a request that was served, so there is nothing to refuse.
         refusing = [quota for entry, quota in lines if entry.need and quota.on_error == "deny"]
         if booking.writes and not refusing:
@@ -111,6 +119,14 @@ class LedgerStore(Store):
         if answer.source is not STORE:
             return None
         return 0 if mode is RESET else answer.used
+
+
+def _pace_policy(mode: Mode, group: Group) -> Policy:
+    """An error from the cache must not keep a refund or a debt from reaching the ledger."""
+    if group.policy.on_error != "raise" or mode not in (CHARGE, REFUND):
+        return group.policy
+    is_settling = any(quota_of(entry) and entry.cost and not entry.need for entry in group.entries)
+    return Policy("allow") if is_settling else group.policy
 
 
 def _log_unrecorded(mode: Mode, lines: Sequence[Line]) -> None:

@@ -1,5 +1,8 @@
 """The books stay right when a refusal is overruled, a store is down, or a client is named in two ways."""
 
+import json
+import subprocess
+import sys
 import uuid
 from contextlib import ExitStack
 from datetime import timedelta
@@ -8,20 +11,21 @@ import pytest
 from django.contrib.auth.models import Group
 from django.db import OperationalError, connections
 from django.db.backends.utils import CursorWrapper
-from django.http import StreamingHttpResponse
+from django.http import HttpResponse, StreamingHttpResponse
 from django.test import RequestFactory
 from django.urls import path
 from rest_framework.response import Response
 
-from drf_throttles import UserRateThrottle, peek, reset, throttle_class, throttle_view
+from drf_throttles import StoreUnavailable, UserRateThrottle, peek, reset, throttle_class, throttle_view, usage
 from drf_throttles.ledger.export import as_csv
+from drf_throttles.ledger.models import Usage
 from drf_throttles.ledger.quotas import balance, grant
 from drf_throttles.middleware import ThrottleMiddleware
 from drf_throttles.stores.outages import breaker
 from drf_throttles.views import UsageView
 
 from ..helpers import call, throttle, user, view_of
-from ..servers import until
+from ..servers import ROOT, until
 from .helpers import ANN, figures, quota, settling, spend, statements
 from .test_pipeline import asks_by_itself, check_ids, combined
 
@@ -37,12 +41,18 @@ def go_on(*args):
     return None
 
 
+def unlisted(cls):
+    return view_of(get_throttles=lambda _: [cls()])
+
+
 SERVED_ANYWAY = {
     "shadow": lambda rate: view_of(settling(rate, shadow=True)),
     "a shadow member": lambda rate: view_of(combined(throttle(rate="9/min"), settling(rate, shadow=True))),
     "block=False": lambda rate: view_of(throttle_class(settling(rate), block=False)),
     "throttle_failure": lambda rate: view_of(settling(rate, throttle_failure=lambda _: True)),
     "allow_request": lambda rate: view_of(settling(rate, allow_request=only_looks)),
+    "allow_request, of a member": lambda rate: view_of(combined(settling(rate, allow_request=only_looks))),
+    "allow_request, from get_throttles": lambda rate: unlisted(settling(rate, allow_request=only_looks)),
     "throttled": lambda rate: view_of(settling(rate), throttled=go_on),
     "throttled, under a ban": lambda rate: view_of(settling(rate, ban_for=60), throttled=go_on),
     "throttled, for another class": lambda rate: view_of(throttle(rate="0/min"), settling(rate), throttled=go_on),
@@ -91,6 +101,22 @@ def test_a_plain_view_with_a_key_and_a_stream(books):
     assert (figures(), balance("sk-0123456789", scope="streamed")) == ([(16, 4, 2, 0)], 0)
 
 
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_plain_view_with_another_limit_before_its_quota(db, stacked):
+    pace, paid = throttle(rate="9/min", allow_request=asks_by_itself), quota("2/calendar month")
+    view = throttle_view(*([paid] if stacked else [pace, paid]))(lambda request: HttpResponse())
+    view = throttle_view(pace)(view) if stacked else view
+    assert [view(RequestFactory().get("/")).status_code for _ in range(3)] == [200, 200, 429]
+    assert figures() == [(2, 0, 0, 0)]
+
+
+@pytest.mark.parametrize("final", [30, 130])
+def test_the_row_learns_of_an_upgrade_though_no_request_has_an_estimate(books, final):
+    spend(view_of(settling("10/calendar month")), 0, final=3)
+    spend(view_of(settling("100/calendar month")), 0, final=final)
+    assert Usage.objects.values_list("limit", "used").get() == (100, 3 + final)
+
+
 @pytest.fixture
 def redis(own_redis, use_store, monkeypatch):
     monkeypatch.setattr(breaker, "COOLDOWN", 0.05)
@@ -123,11 +149,12 @@ def test_moving_in_from_each_store(db, use_store, store):
     assert figures() == [(9, 0, 0, 0)]
 
 
-def test_a_debt_is_recorded_though_the_cache_is_down(db, redis):
+@pytest.mark.parametrize(("policy", "estimate"), [("deny", 2), ("raise", 2), ("raise", 10)])
+def test_a_final_cost_is_recorded_though_the_cache_is_down(db, redis, policy, estimate):
     with ExitStack() as outage:
-        cls = settling("60/min; 10/calendar month", on_store_error="deny")
+        cls = settling("60/min; 10/calendar month", on_store_error=policy)
         view = view_of(cls, get=lambda *_: (outage.enter_context(redis.dead()), Response())[1])
-        assert spend(view, 2, final=9).status_code == 200
+        assert spend(view, estimate, final=9).status_code == 200
     assert figures() == [(9, 0, 0, 0)]
 
 
@@ -157,12 +184,50 @@ def test_a_charge_whose_answer_is_lost_is_logged_and_not_sent_again(books, monke
     assert (caplog.text.count("may have kept a refused charge of 3 for 1 in"), figures()) == (1, [(4, 0, 0, 0)])
 
 
-def test_the_usage_view_while_the_database_is_down(books, monkeypatch):
+@pytest.fixture
+def lost_database(books, monkeypatch):
     def fail(*args):
         raise OperationalError("the connection is lost")
 
     monkeypatch.setattr(CursorWrapper, "_execute", fail)
-    assert spend(UsageView.as_view(throttles=[quota()])).status_code == 503
+
+
+@pytest.mark.parametrize("policy", [None, "allow"])
+def test_no_figure_is_made_up_while_the_database_is_down(lost_database, serve, policy):
+    cls = quota("60/min; 10/calendar month", on_store_error=policy)
+    serve(path("", view_of(cls)))
+    assert spend(UsageView.as_view(throttles=[cls])).status_code == 503
+    assert spend(view_of(get=lambda _, request: Response(len(usage(request, [cls]))))).status_code == 503
+    assert usage(RequestFactory().get("/"), [quota(shadow=True)]) == []
+    for operation in peek, reset:
+        with pytest.raises(StoreUnavailable):
+            operation("quota", ANN)
+
+
+def test_a_request_that_is_served_anyway_is_logged_while_the_database_is_down(lost_database, caplog):
+    assert spend(view_of(quota("0/min; 10/calendar month", shadow=True)), 7).status_code == 200
+    assert caplog.text.count("may not have recorded a charge of 7 for 1") == 1
+
+
+def test_usage_knows_of_overage_where_peek_cannot(db, serve):
+    cls = quota(overage=5)
+    serve(path("", view_of(cls)))
+    spend(view_of(cls), 10)
+    assert spend(view_of(get=lambda _, request: Response(usage(request, [cls])[0].allowed))).data is True
+    assert not peek("quota", ANN).allowed
+
+
+@pytest.mark.parametrize("books", ["postgres"], indirect=True)
+def test_each_tenant_has_its_own_books_and_alerts(books, own_redis, name):
+    connections["books"].cursor().execute(f"CREATE DATABASE {name}")
+    config = json.dumps([{**books.settings, "NAME": name}, own_redis.url])
+    command = [sys.executable, "-m", "tests.ledger.tenants_project", config]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == {
+        "a": {"statuses": [200, 200, 429], "rows": [[13, 3, 0]], "alerts": [0.5, 1.0]},
+        "b": {"statuses": [200, 429, 429], "rows": [[6, 0, 0]], "alerts": [0.5, 1.0]},
+    }
 
 
 def test_an_organisation_is_one_client_however_it_is_given(db):
