@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import django
 import pytest
+from django.core.asgi import get_asgi_application
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connection, transaction
 from django.http import HttpResponse, StreamingHttpResponse
@@ -79,6 +80,25 @@ def test_with_no_response_the_estimate_stands(serve, db, answer):
 def test_bytes_that_were_never_sent_are_not_counted(serve, db):
     hung_up_on(serve, lambda work: view_of(BandwidthRateThrottle, post=work), lambda: Response("x" * 998))
     assert peek("bandwidth", HERE).used == 0
+
+
+def test_an_async_stream_that_fails_is_settled(serve, db):
+    async def body():
+        yield b"x"
+        raise ConnectionError
+
+    async def as_a_server_does():
+        """It catches the error, so the request's task does not fail."""
+        scope = {"type": "http", "method": "POST", "path": "/", "headers": [], "client": (HERE, 1)}
+        received = asyncio.Queue()
+        received.put_nowait({"type": "http.request"})
+        with pytest.raises(ConnectionError):
+            await get_asgi_application()({**scope, "server": ("testserver", 80)}, received.get, asyncio.Queue().put)
+
+    cls = throttle(rate="5000/min", cost=1000, get_final_cost=lambda *args: 5)
+    serve(path("", view_of(cls, post=lambda *args: StreamingHttpResponse(body()))))
+    asyncio.run(as_a_server_does())
+    assert peek("user", HERE).used == 5
 
 
 def stream(status=200):

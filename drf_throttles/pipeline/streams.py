@@ -89,8 +89,12 @@ class _Stream(CountedBody):
 class _AsyncStream(CountedBody):
     async def __aiter__(self) -> AsyncIterator[bytes]:
         self.close_if_task_fails()
-        async for chunk in self._chunks:
-            for work in self._work_before(chunk):
-                await sync_to_async(work)()
-            yield chunk
+        try:
+            async for chunk in self._chunks:
+                for work in self._work_before(chunk):
+                    await sync_to_async(work)()
+                yield chunk
+        except Exception:  # Django does not close a response whose body fails, and the server's task may not fail
+            await sync_to_async(self.close)()
+            raise
         await sync_to_async(self.close)()
