@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
-
-from rest_framework.status import is_success
-from rest_framework.views import APIView
+from functools import partial
 
 from ..engine.records import CHARGE
 from ..pipeline.feature import Feature
+from ..pipeline.held_back import if_view_succeeds
 from ..pipeline.records import REFUSED, WAIVED, Claim, Plan
 from ..pipeline.throttle import Throttle
 from .rules import quota_of
@@ -21,8 +19,8 @@ class ServedAnyway(Feature):
         return True
 
     def on_answers(self, claim: Claim) -> None:
-        if isinstance(claim.view, APIView) and not claim.exchange.peeking:
-            _record_if_view_succeeds(claim)
+        if not claim.exchange.peeking:
+            if_view_succeeds(claim.view, partial(_record_if_overruled, claim))
 
     def around_refuse(self, claim: Claim, refuse: Callable[[Claim], bool]) -> bool:
         """The class itself lets the request through: by `shadow`, `block=False` or its own `throttle_failure`."""
@@ -33,28 +31,12 @@ class ServedAnyway(Feature):
         return allowed
 
 
-def _record_if_view_succeeds(claim: Claim) -> None:
+def _record_if_overruled(claim: Claim) -> None:
     """A class's own `allow_request`, or a `throttled` that returns, overrules a refusal. Only the response shows it."""
-    view = claim.view
-    finalize, handle_exception, has_failed = view.finalize_response, view.handle_exception, False
-
-    def note_failure(*args: object, **kwargs: object) -> Any:
-        nonlocal has_failed
-        has_failed = True  # a project's handler may answer even a refusal with a 200
-        return handle_exception(*args, **kwargs)
-
-    def finalize_and_record(*args: object, **kwargs: object) -> Any:
-        response = finalize(*args, **kwargs)
-        if not has_failed and is_success(response.status_code) and (_is_listed(claim) or claim.verdict is WAIVED):
-            _record(claim)
-        return response
-
-    view.finalize_response, view.handle_exception = finalize_and_record, note_failure
-
-
-def _is_listed(claim: Claim) -> bool:
-    """A view that asks a class by hand may do anything with a refusal, even answer it with a 200."""
-    return type(getattr(claim.throttle, "drf_throttles_combination", claim.throttle)) in claim.view.throttle_classes
+    asked = getattr(claim.throttle, "drf_throttles_combination", claim.throttle)
+    # A view that asks a class by hand may do anything with a refusal, even answer it with a 200.
+    if claim.verdict is WAIVED or type(asked) in getattr(claim.view, "throttle_classes", ()):
+        _record(claim)
 
 
 def _record(claim: Claim) -> None:
