@@ -48,6 +48,10 @@ class CasNode(Node, Channel):
     @abstractmethod
     def delete(self, name: str) -> None: ...
 
+    def place(self) -> Place:
+        """Equal to no other, since `apply` takes one entry: two charges of one counter need two calls."""
+        return Place(self, object())
+
     def apply(self, mode: Mode, groups: Sequence[Group], now: int | None) -> Steps[Answers]:
         (entry,) = groups[0].entries
         return [[(yield self, Call(mode, entry, now))]]
@@ -100,6 +104,6 @@ class CasStore(Remote):
 
     def locate(self, name: str) -> Place:
         if len(self.nodes) == 1:
-            return Place(self.nodes[0], name)
+            return self.nodes[0].place()
         # Rendezvous hashing: adding a server moves only the keys that it takes over.
-        return Place(max(self.nodes, key=lambda node: digest(node.breaker.label + name)), name)
+        return max(self.nodes, key=lambda node: digest(node.breaker.label + name)).place()

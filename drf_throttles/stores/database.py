@@ -48,7 +48,7 @@ class DatabaseStore(CasStore):
         alias = name.partition("\0")[0]
         if alias not in self._by_alias:
             self._by_alias.setdefault(alias, DatabaseNode(alias, self._table, self._timeout))
-        return Place(self._by_alias[alias], name)
+        return self._by_alias[alias].place()
 
 
 def _parts(name: str) -> tuple[str, str]:

@@ -6,9 +6,9 @@ import pytest
 
 from drf_throttles.engine.algorithms import BLOCK
 from drf_throttles.engine.decision import answer_of
-from drf_throttles.engine.records import CHARGE, PEEK, REFUND, RESET, Entry, refunds
+from drf_throttles.engine.records import CHARGE, PEEK, REFUND, RESET, Entry, Group, Policy, refunds
 
-from ..helpers import ALGORITHMS, MIDNIGHT, aask, ask, entries, in_threads
+from ..helpers import ALGORITHMS, MIDNIGHT, aask, ask, entries, in_threads, statuses, throttle, view_of
 from ..setups import KINDS, STORES
 
 NOW = MIDNIGHT * 10**6
@@ -101,3 +101,17 @@ def test_any_key_is_legal_and_distinct(use_store, kind, name):
     keys = ["", " ", "a b\r\n", "\0", "é" * 300, "x" * 100_000, "x" * 100_001, "{a}", "\ud800", "A", "a", "'; --%s"]
     for expected in True, False:
         assert {ask(store, CHARGE, entries(name + key, "1/day"), None)[0].allowed for key in keys} == {expected}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_groups_that_share_a_counter_are_charged_in_turn(use_store, kind, name):
+    groups = [Group(entries(name, "2/min"), Policy("raise")) for _ in range(3)]
+    answers = use_store(kind).apply(CHARGE, groups, NOW)
+    assert [(answer.used, not answer.retry) for (answer,) in answers] == [(1, True), (2, True), (2, False)]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_two_classes_on_one_counter_each_charge_and_refuse(use_store, kind, name):
+    use_store(kind)
+    view = view_of(throttle(rate="100/day", scope=name), throttle(rate="4/day", scope=name))
+    assert statuses(view, 4) == [200, 200, 429, 429]
