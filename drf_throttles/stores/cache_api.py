@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import copy_context
-from typing import Protocol
 
 from asgiref.sync import sync_to_async
+from django.core.cache.backends.base import BaseCache
 
 from ..engine.errors import StoreUnavailable
 from ..engine.records import Answer, Entry, Group, Mode
@@ -22,13 +22,6 @@ LOCK_SECONDS = 2  # frees the lock of a worker that died holding it
 BUSY_SECONDS = 1.0  # a table that takes no write for this long is down
 
 
-class Cache(Protocol):
-    def get(self, key: str, /) -> object: ...
-    def set(self, key: str, value: object, timeout: int | None, /) -> object: ...
-    def add(self, key: str, value: object, timeout: int | None, /) -> bool | None: ...
-    def delete(self, key: str, /) -> object: ...
-
-
 def _bare(name: str) -> str:
     return name.partition(" ")[0]
 
@@ -36,7 +29,7 @@ def _bare(name: str) -> str:
 class CacheApiNode(CasNode):
     older_counters: OlderCounters | None = None
 
-    def __init__(self, cache: Cache, label: str, timeout: float) -> None:
+    def __init__(self, cache: BaseCache, label: str, timeout: float) -> None:
         super().__init__(label, timeout)
         self.cache = cache
 

@@ -18,12 +18,12 @@ class LocMemStore(Store):
     def __init__(self, cache: Any, own_make_key: Callable[[str], str] | None) -> None:
         self._cache = cache
         # No other process reads these names, so only a key function needs them in the stored format.
-        self._name: Callable[[Entry], Hashable] | None = own_make_key and partial(_named, own_make_key)
+        self._name = partial(_named, own_make_key) if own_make_key else short_name
         # Shared per LOCATION, emptied by clear(), and not culled unless the entry is in `_cache` too.
         self._shelf: dict[str, MemoryStore] = cache._expire_info  # noqa: SLF001
 
     def name(self, entry: Entry) -> Hashable:
-        return self._cache.key_prefix, self._cache.version, (self._name or short_name)(entry)
+        return self._cache.key_prefix, self._cache.version, self._name(entry)
 
     def pin(self, entry: Entry) -> Entry:
         self.name(entry)

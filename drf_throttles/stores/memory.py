@@ -52,15 +52,9 @@ class MemoryStore(Store):
     label = "memory"
     per_process = True
 
-    def __init__(
-        self,
-        clock: Callable[[], int] = wall_clock,
-        capacity: int = MAX_COUNTERS,
-        name_of: Callable[[Entry], Hashable] = short_name,
-    ) -> None:
+    def __init__(self, clock: Callable[[], int] = wall_clock, capacity: int = MAX_COUNTERS) -> None:
         self.clock = clock
         self._capacity = capacity
-        self._name_of = name_of
         self._lock = fork_safe_lock()
         # In each, the least recently seen comes first.
         self._shards: list[dict[Hashable, bytes]] = [{} for _ in range(min(capacity // SHARD_SIZE + 1, MAX_SHARDS))]
@@ -76,9 +70,8 @@ class MemoryStore(Store):
         return self._size
 
     def apply(
-        self, mode: Mode, groups: Sequence[Group], now: int | None, name_of: Callable[[Entry], Hashable] | None = None
+        self, mode: Mode, groups: Sequence[Group], now: int | None, name_of: Callable[[Entry], Hashable] = short_name
     ) -> Answers:
-        name_of = name_of or self._name_of
         answers: Answers = []
         with self._lock:
             clock = self.clock()

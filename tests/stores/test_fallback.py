@@ -158,7 +158,7 @@ def test_30000_clients_counted_in_an_outage_are_freed(use_store, own_redis, monk
         for index in range(30_000):
             ask(store, CHARGE, entries(str(index), "5/min"), None, "local")
     until(lambda: not ask(store, CHARGE, entries("k", "5/min"), None, "allow")[0].degraded)
-    assert len(store.fallback) == 30_000
+    assert len(store.fallback._counters) == 30_000
     now[0] += 61 * 10**6
     for _ in range(600):
         ask(store, CHARGE, entries("k", "5/min"), None)

@@ -95,11 +95,12 @@ def test_a_refund_goes_to_whoever_took_the_charge(own_redis, quick_probes, clock
     assert [limiter.hit().allowed for _ in range(2)] == [True, False]
 
 
-def test_the_breaker_skips_probes_alone_and_logs_once(caplog, events, clock):
+def test_the_breaker_skips_probes_alone_and_logs_once(caplog, events, clock, monkeypatch):
+    monkeypatch.setattr(breaker, "monotonic", clock)
     with servers.Redis(password="hunter2") as server:
         limiter = Limiter("1000/min", server.url.replace("://", "://:hunter2@"), store_timeout=1)
         node = limiter._quota.store().only_node
-        node.breaker._clock, send, sent = clock, node.server.execute, []
+        send, sent = node.server.execute, []
         limiter.hit()
         node.server.execute = lambda command: sent.append(1) or send(command)
         with server.frozen():

@@ -385,7 +385,7 @@ def test_deny_cache(use_store, redis_server, clock, name):
         group = Group(entries("k", "0/s"), Policy("raise", deny_cache=1))
         group.entries[0].name = str(index)
         backend.denials.remember(group, MemoryStore().apply(PEEK, [group], 0)[0], 0)
-    assert len(backend.denials) == 10_000
+    assert len(backend.denials._refusals) == 10_000
 
 
 @pytest.mark.parametrize("flags", [1, 2, 8])

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import logging
 import threading
-import time
 from collections.abc import Callable
+from time import monotonic
 
 from ...engine.errors import StoreUnavailable
 from ..runtime.forks import after_fork, fork_safe_lock
@@ -20,11 +20,10 @@ listeners: list[Callable[[str, StoreUnavailable | None], None]] = []
 
 
 class Breaker:
-    def __init__(self, label: str, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, label: str) -> None:
         self.label = label
         self.failures = 0
         self.recoveries = 0
-        self._clock = clock
         self._lock = fork_safe_lock()
         self._probe_at = 0.0
         self._free_probe()
@@ -35,7 +34,7 @@ class Breaker:
 
     def start_probe(self) -> bool:
         """Whether this caller may try a server that is being skipped. If so it must `end_probe`."""
-        return self._clock() >= self._probe_at and self._probe.acquire(blocking=False)
+        return monotonic() >= self._probe_at and self._probe.acquire(blocking=False)
 
     def end_probe(self) -> None:
         self._probe.release()
@@ -45,7 +44,7 @@ class Breaker:
             if recoveries != self.recoveries:
                 return  # the call began in an outage that has since ended
             self.failures += 1
-            self._probe_at = self._clock() + COOLDOWN
+            self._probe_at = monotonic() + COOLDOWN
             if self.failures > 1:
                 return
         logger.error("Rate limit store %s is down: %s", self.label, error)

@@ -25,9 +25,6 @@ class Denials:
         self._lock = fork_safe_lock()
         self._refusals: OrderedDict[str, _Refusal] = OrderedDict()
 
-    def __len__(self) -> int:
-        return len(self._refusals)
-
     def recall(self, group: Group, now: int) -> list[Answer] | None:
         entries = group.entries
         refusal = self._refusals.get(entries[0].name)

@@ -18,6 +18,7 @@ MAX_KNOWN = 10_000  # counters with room, and as many without
 _Known: TypeAlias = tuple[int, int, int, int]
 
 _POLICY = Policy("local")
+_name_in_store = attrgetter("name")
 
 
 class Fallback:
@@ -29,10 +30,6 @@ class Fallback:
         self._older: dict[str, _Known] = {}
         self._spent: dict[str, _Known] = {}  # apart, so that passing clients do not push out a ban
         self._carried: dict[str, list[Answer]] = {}  # the charges here that stand for the store's
-
-    def __len__(self) -> int:
-        """How many counters outages have left here."""
-        return len(self._counters or ())
 
     def note(self, answers: Answers, now: int | None) -> None:
         """Keep what the store said. Every healthy call comes here, so it takes no lock: a lost note does no harm."""
@@ -80,7 +77,7 @@ class Fallback:
         with self._lock:
             for entry in group.entries:
                 self._carry_on(entry)
-            (answers,) = self._memory().apply(mode, [group], now)
+            (answers,) = self._memory().apply(mode, [group], now, _name_in_store)
         for answer in answers:
             answer.source = LOCAL
         return answers
@@ -100,7 +97,7 @@ class Fallback:
                 for entry in group.entries:
                     self._take(entry.name)
             if self._counters is not None:
-                self._counters.apply(RESET, groups, now)
+                self._counters.apply(RESET, groups, now, _name_in_store)
 
     def clear(self) -> None:
         with self._lock:
@@ -128,11 +125,11 @@ class Fallback:
                 _trim(self._carried)
 
     def _ask(self, mode: Mode, entry: Entry, now: int | None) -> Answer:
-        return self._memory().apply(mode, [Group([entry], _POLICY)], now)[0][0]
+        return self._memory().apply(mode, [Group([entry], _POLICY)], now, _name_in_store)[0][0]
 
     def _memory(self) -> MemoryStore:
         if self._counters is None:
-            self._counters = MemoryStore(name_of=attrgetter("name"))
+            self._counters = MemoryStore()
         return self._counters
 
 
