@@ -10,7 +10,7 @@ from django.urls import path
 from rest_framework.response import Response
 
 from drf_throttles import AsyncLimiter, ConcurrencyThrottle, Limiter
-from drf_throttles.engine.records import CHARGE, Answer
+from drf_throttles.engine.records import CHARGE, RESET, Answer
 from drf_throttles.stores.outages import breaker, fallback
 
 from .. import servers, setups
@@ -208,3 +208,15 @@ def test_clearing_another_cache_forgets_nothing(use_store, own_redis, second_red
     own_redis.kill()
     assert caches["other"].clear() is True
     assert call(view).status_code == 429
+
+
+def test_a_reset_clears_what_was_counted_in_an_outage(use_store, own_redis):
+    store = use_store(setups.cache(REDIS, own_redis.url))
+    own_redis.kill()
+
+    def hit():
+        return ask(store, CHARGE, entries("k", "1/day"), None, "local")[0].allowed
+
+    assert [hit(), hit()] == [True, False]
+    ask(store, RESET, entries("k", "1/day"), None, "allow")
+    assert hit()
