@@ -18,7 +18,6 @@ from .pipeline.headers import policy_names
 from .pipeline.records import REFUSED, Claim
 from .pipeline.refusals import BlockedForNow, ServiceUnavailable
 from .pipeline.translation import gettext
-from .stores.outages.breaker import COOLDOWN
 from .throttling.classes import GlobalRateThrottle
 
 __all__ = ["UsageView", "exception_handler"]
@@ -62,9 +61,6 @@ class UsageView(views.APIView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         """How much of each limit you have used. This request costs nothing."""
         claims = look_up(request, self.throttles, self.scopes)
-        billed = (answer for claim in claims if claim.plan.meter.is_durable for answer in claim.answers)
-        if any(answer.source is POLICY and answer.entry.rule.rate.calendar for answer in billed):
-            raise ServiceUnavailable(COOLDOWN)  # the ledger is down, and "nothing used" would be false
         response = Response({"limits": _describe(_own(claims))})
         add_never_cache_headers(response)
         return response

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from ..engine.records import CHARGE
 from ..pipeline.feature import Feature
-from ..pipeline.held_back import if_view_succeeds
+from ..pipeline.held_back import charge_unpaid, if_view_succeeds
 from ..pipeline.records import REFUSED, WAIVED, Claim, Plan
 from ..pipeline.throttle import Throttle
 from .rules import quota_of
@@ -40,11 +39,4 @@ def _record_if_overruled(claim: Claim) -> None:
 
 
 def _record(claim: Claim) -> None:
-    """Charge as debt each quota that holds no charge. From then on it is refunded and settled as any other."""
-    quotas = (answer for answer in claim.answers if quota_of(answer.entry))
-    if unpaid := [answer for answer in quotas if answer.stamp is None or answer.refunded]:
-        debts = [answer.entry.asking(0, claim.cost) for answer in unpaid]
-        for answer, later in zip(unpaid, claim.ask(CHARGE, debts) if claim.cost else (), strict=False):
-            answer.stamp, answer.refunded = later.stamp, 0
-            answer.follow(later)
-        claim.unsettled = claim.plan.needs_middleware
+    charge_unpaid(claim, (answer for answer in claim.answers if quota_of(answer.entry)))

@@ -19,7 +19,8 @@ def charge_if_served(claims: Iterable[Claim]) -> None:
     """
     for claim in claims:
         if claim.cost and claim.answers[0].stamp is None and admitted(claim.answers):
-            if_view_succeeds(claim.view, partial(charge_unpaid, claim, claim.answers))
+            counted = [answer for answer in claim.answers if answer.source is not POLICY]
+            if_view_succeeds(claim.view, partial(charge_unpaid, claim, counted))
 
 
 def if_view_succeeds(view: Any, work: Callable[[], None]) -> None:
@@ -44,8 +45,7 @@ def if_view_succeeds(view: Any, work: Callable[[], None]) -> None:
 
 def charge_unpaid(claim: Claim, answers: Iterable[Answer]) -> None:
     """Charge as debt each of these limits that holds no charge. It is then refunded and settled as any other."""
-    unpaid = [each for each in answers if each.source is not POLICY and (each.stamp is None or each.refunded)]
-    if unpaid:
+    if unpaid := [answer for answer in answers if answer.stamp is None or answer.refunded]:
         debts = [answer.entry.asking(0, claim.cost) for answer in unpaid]
         for answer, later in zip(unpaid, claim.ask(CHARGE, debts) if claim.cost else (), strict=False):
             answer.stamp, answer.refunded = later.stamp, 0
