@@ -45,3 +45,15 @@ def test_an_empty_one_is_not_used_again(three_older_failures, throttle_clock):
     assert codes(6, "josé") == [401] * 5 + [429]
     reset("login_account", "jose")
     assert codes(1, "josé") == [401]
+
+
+@pytest.mark.parametrize(("has_older", "left"), [(False, 5), (True, 2)])
+def test_a_rate_function_gets_the_request(drf_settings, three_older_failures, django_user_model, has_older, left):
+    def rate(request, view):
+        return "5/5min" if request.path == "/own/" else None
+
+    django_user_model.objects.create_user("josé", password="right")
+    drf_settings(DEFAULT_THROTTLE_RATES={"login_account": rate})
+    if has_older:
+        three_older_failures()
+    assert codes(1, "josé", "right", "192.0.2.1") + codes(left + 1, "josé") == [200] + [401] * left + [429]

@@ -46,7 +46,7 @@ class OnlyWhileInUse(Feature):
 
     def around_key(self, claim: Claim, find_key: Callable[[Claim], object]) -> object:
         throttle, plan, key = claim.throttle, claim.plan, find_key(claim)
-        if key is None or not (limits := limits_of(throttle, plan)).rules:
+        if key is None or not (limits := limits_of(throttle, plan, claim.request, claim.view)).rules:
             return None
         counters = claim_for_key(throttle, plan, key, limits)
         return key if any(answer.used for answer in counters.ask(PEEK, counters.entries)) else None
