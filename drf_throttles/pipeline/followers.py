@@ -26,7 +26,7 @@ def with_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
     throttles = [throttle]
     # The view's class is asked first, since a property would run the project's code.
     classes = view.throttle_classes if type(getattr(type(view), "throttle_classes", None)) in _LISTS else ()
-    if type(classes) not in _LISTS or len(classes) < 2 or not _leaves_the_loop_to_drf(view):
+    if type(classes) not in _LISTS or len(classes) < 2 or not _leaves_the_loop_to_drf(request, view):
         return throttles
     try:
         # The search starts after the classes that are already dealt with. So a view that later asks one of its
@@ -44,13 +44,16 @@ def with_followers(throttle: Checked, request: Any, view: Any) -> list[Checked]:
     return throttles
 
 
-def _leaves_the_loop_to_drf(view: Any) -> bool:
+def _leaves_the_loop_to_drf(request: Any, view: Any) -> bool:
     """A function's globals tell where it was written. A comparison with APIView's would miss a patch of APIView."""
     try:
+        # DRF's `initial` sets this on its way to the loop. Before that, a test or a view is asking one class by hand.
+        if "versioning_scheme" not in request.__dict__:
+            return False
         # We cannot import this module at the top, because it imports the project's default throttle classes.
         drf_views = sys.modules["rest_framework.views"].__dict__
         return view.check_throttles.__globals__ is view.get_throttles.__globals__ is drf_views
-    except (AttributeError, KeyError):  # a plain view, or a mock for one of the methods
+    except (AttributeError, KeyError):  # a plain view, or a stand-in for the request or one of the methods
         return False
 
 

@@ -8,7 +8,9 @@ import pytest
 from django.urls import path
 from rest_framework import throttling as drf
 from rest_framework.exceptions import PermissionDenied
+from rest_framework.request import Request
 from rest_framework.response import Response
+from rest_framework.test import APIRequestFactory
 from rest_framework.views import APIView
 
 import drf_throttles as ours
@@ -123,37 +125,78 @@ def test_a_later_classes_error_comes_in_its_own_turn():
     assert [peek(scope, 1, rate="9/min").used for scope in "ac"] == [1, 0]
 
 
-@pytest.mark.parametrize("when", ["before", "after"])
+@pytest.mark.parametrize("when", ["before", "with the permissions", "after"])
 def test_a_view_that_also_asks_a_class_itself_charges_the_others_once(name, when):
     first, second = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
 
-    def initial(self, request):
-        asks_before = when == "before" and first().allow_request(request, self)
-        APIView.initial(self, request)
-        assert asks_before or first().allow_request(request, self)
+    def check_permissions(self, request):
+        assert when != "with the permissions" or first().allow_request(request, self)
 
-    assert call(view_of(first, second, initial=initial), user(1)).status_code == 200
+    def initial(self, request):
+        assert when != "before" or first().allow_request(request, self)
+        APIView.initial(self, request)
+        assert when != "after" or first().allow_request(request, self)
+
+    view = view_of(first, second, initial=initial, check_permissions=check_permissions)
+    assert call(view, user(1)).status_code == 200
     assert [peek(cls.scope, 1).used for cls in (first, second)] == [2, 1]
+
+
+@pytest.mark.parametrize(("rate", "all_or_nothing"), [("3/calendar month", False), ("3/hour", True)])
+def test_a_unit_test_that_asks_only_the_first_class(use_store, time_machine, name, rate, all_or_nothing):
+    use_store("locmem", ALL_OR_NOTHING=all_or_nothing)
+    time_machine.move_to(1_800_000_000, tick=False)
+    first, second = throttle(rate=rate, scope=name), throttle(rate="1/min", scope=f"{name}-pace")
+    view_class = view_of(first, second).cls
+    answers = [first().allow_request(Request(APIRequestFactory().get("/")), view_class()) for _ in range(4)]
+    assert (answers, peek(second.scope, "127.0.0.1").used) == ([True, True, True, False], 0)
+
+
+@pytest.mark.parametrize("status", [302, 404])
+def test_a_view_that_asks_only_its_quota_is_limited_whatever_it_answers(time_machine, name, status):
+    time_machine.move_to(1_800_000_000, tick=False)
+    quota, pace = throttle(rate="3/calendar month", scope=name), throttle(rate="1/min", scope=f"{name}-pace")
+
+    def initial(self, request):
+        self.format_kwarg = None
+        if not quota().allow_request(request, self):
+            self.throttled(request, 1)
+
+    view = view_of(quota, pace, initial=initial, get=lambda self, request: Response(status=status))
+    assert statuses(view, 4) == [status] * 3 + [429]
+
+
+def test_a_later_class_counts_the_user_that_initial_sets_after_asking_the_first(lib):
+    first, second = (throttle(lib.UserRateThrottle, rate=f"{count}/min", scope=f"s{count}") for count in (9, 2))
+
+    def initial(self, request):
+        first().allow_request(request, self)
+        request.user = user(7)
+        APIView.initial(self, request)
+
+    view = view_of(first, second, initial=initial)
+    assert [call(view, REMOTE_ADDR=f"192.0.2.{host}").status_code for host in (1, 2, 3)] == [200, 200, 429]
 
 
 def test_an_early_answer_is_not_used_for_another_scope(drf_settings):
     drf_settings(DEFAULT_THROTTLE_RATES={"user": "9/min", "late": "1/min"})
 
-    def initial(self, request):
+    def check_permissions(self, request):
         ours.UserRateThrottle().allow_request(request, self)
         self.throttle_scope = "late"
-        APIView.initial(self, request)
 
-    assert statuses(view_of(ours.UserRateThrottle, ours.ScopedRateThrottle, initial=initial), 2) == [200, 429]
+    view = view_of(ours.UserRateThrottle, ours.ScopedRateThrottle, check_permissions=check_permissions)
+    assert statuses(view, 2) == [200, 429]
 
 
 def test_the_middleware_refunds_a_class_that_was_never_asked(serve, client, name):
     first, second = (throttle(rate="9/min", scope=f"{name}{index}") for index in (1, 2))
-    asks_one = {"get": lambda self, request: Response(first().allow_request(request, self))}
-    serve(
-        path("", view_of(first, second, initial=lambda self, request: setattr(self, "format_kwarg", None), **asks_one))
-    )
-    assert client.get("/").json() is True
+
+    def check_permissions(self, request):
+        raise PermissionDenied({"allowed": first().allow_request(request, self)})
+
+    serve(path("", view_of(first, second, check_permissions=check_permissions)))
+    assert client.get("/").json() == {"allowed": "True"}
     assert [peek(cls.scope, "127.0.0.1").used for cls in (first, second)] == [1, 0]
 
 
@@ -210,6 +253,7 @@ def test_an_error_that_a_subclass_catches_refunds_no_quota():
 @pytest.mark.parametrize("own_rate", [{}, {"rate": "9/min"}])
 def test_a_view_that_sets_up_a_later_instance_by_hand(lib, own_rate):
     def initial(self, request):
+        request.version, request.versioning_scheme = self.determine_version(request)
         first, second = self.get_throttles()
         second.rate, (second.num_requests, second.duration) = "2/min", (2, 60)
         if not (first.allow_request(request, self) and second.allow_request(request, self)):

@@ -236,12 +236,14 @@ def test_a_request_that_is_served_after_all_still_costs_it(name):
 
 def asks_only_the_first(self, request):
     self.format_kwarg = None
+    request.version, request.versioning_scheme = self.determine_version(request)
     if not self.get_throttles()[0].allow_request(request, self):
         self.throttled(request, 1)
 
 
 def raises_the_second_rate(self, request):
     self.format_kwarg = None
+    request.version, request.versioning_scheme = self.determine_version(request)
     first, second = self.get_throttles()
     second.rate, (second.num_requests, second.duration) = "99/min", (99, 60)
     if not (first.allow_request(request, self) and second.allow_request(request, self)):
