@@ -1,6 +1,7 @@
 """Costs that always settle: after a hang-up, in a stream, and around the view's transaction."""
 
 import asyncio
+import gc
 import threading
 from contextlib import nullcontext
 
@@ -82,6 +83,7 @@ def test_bytes_that_were_never_sent_are_not_counted(serve, db):
     assert peek("bandwidth", HERE).used == 0
 
 
+@pytest.mark.filterwarnings("ignore:Unclosed file <tempfile.SpooledTemporaryFile:ResourceWarning")
 def test_an_async_stream_that_fails_is_settled(serve, db):
     async def body():
         yield b"x"
@@ -98,6 +100,7 @@ def test_an_async_stream_that_fails_is_settled(serve, db):
     cls = throttle(rate="5000/min", cost=1000, get_final_cost=lambda *args: 5)
     serve(path("", view_of(cls, post=lambda *args: StreamingHttpResponse(body()))))
     asyncio.run(as_a_server_does())
+    gc.collect()  # Django 5 leaves this request's body open, and the warning would fail a later test
     assert peek("user", HERE).used == 5
 
 
