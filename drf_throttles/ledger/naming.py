@@ -14,7 +14,7 @@ from ..conf import get_settings
 from ..engine.addresses import counted_as, parse_address
 from ..features.key import Key
 from ..inspection import routes
-from ..pipeline.identity import is_address
+from ..pipeline.identity import is_address, is_short_number
 from ..pipeline.plan import plan_of
 from ..pipeline.records import Plan
 from ..stores.base import digest
@@ -38,7 +38,7 @@ def account_named(who: object, scope: str) -> Account:
     may_be_secret = not plans or any(plan.has_own_identity or plan.keeps_secrets for plan in plans)
     accounts = []
     for text in dict.fromkeys(_counted_text(identity, keyed) for keyed in keys):
-        is_plain = is_user or is_address(text) or (text.isdigit() and len(text) < 8)
+        is_plain = is_user or is_address(text) or is_short_number(text)
         accounts.append(account := account_of(scope, text, digest(text) if may_be_secret and not is_plain else text))
         if label := _label_of(account.key):
             return account._replace(label=label)

@@ -14,6 +14,7 @@ from ..features.overrides import installed_console
 from ..inspection import operations, routes
 from ..inspection.class_code import is_custom
 from ..inspection.description import SWITCHED_OFF, Description, amount_in_words, describe, shared_notes
+from ..pipeline.identity import is_short_number
 from ..pipeline.plan import plan_of
 from ..stores.base import digest
 from ..throttling.base import SimpleRateThrottle
@@ -63,7 +64,7 @@ def _note_reset(throttle: SimpleRateThrottle, name: str) -> list[str]:
         return []
     from ..console import history  # late, since it has models
 
-    is_primary_key = name.isdigit() and len(name) < 8 and not plan_of(throttle).keeps_secrets
+    is_primary_key = is_short_number(name) and not plan_of(throttle).keeps_secrets
     if not is_primary_key and not parse_address(name):  # any other text may be a secret
         name = (throttle.drf_throttles_meter.spelling or digest)(name)
     try:

@@ -65,6 +65,11 @@ def is_address(identity: str) -> bool:
     return parse_address(address) == address and (not prefix or (prefix.isdigit() and len(prefix) < 4))
 
 
+def is_short_number(identity: str) -> bool:
+    """Such an identity is taken for a primary key, and may be shown. A longer number may be a secret."""
+    return identity.isdigit() and len(identity) < 8
+
+
 def holds_credential(identity: str, request: object) -> bool:
     """Whether an identity of the project's own making repeats something that the client authenticates with."""
     meta = getattr(request, "META", {})

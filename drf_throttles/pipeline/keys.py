@@ -9,7 +9,7 @@ from typing import Any
 from ..conf import get_settings
 from ..engine.addresses import counted_as, parse_address
 from ..stores.base import digest
-from .identity import holds_credential, is_address
+from .identity import holds_credential, is_address, is_short_number
 from .records import Claim
 from .throttle import Throttle
 
@@ -71,5 +71,4 @@ def shown_identity(claim: Claim) -> str:
         return identity
     if plan.keeps_secrets:
         return digest(identity)
-    is_primary_key = identity.isdigit() and len(identity) < 8
-    return digest(identity) if not is_primary_key and holds_credential(identity, claim.request) else identity
+    return digest(identity) if not is_short_number(identity) and holds_credential(identity, claim.request) else identity
